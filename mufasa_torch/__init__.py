@@ -1,0 +1,55 @@
+"""Multi-fidelity adaptive sampling (MuFASa) for GPyTorch and BoTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from mufasa_torch.acquisition import (
+        EIReductionPerCost,
+        ExpectedImprovementForGlobalFit,
+        ExpectedPredictionError,
+        MeanSquaredError,
+        VarianceReductionPerCost,
+    )
+    from mufasa_torch.campaign import Campaign
+    from mufasa_torch.models import (
+        LatentKernel,
+        ModelAverage,
+        MultiFidelityLVGP,
+        diagnose_sources,
+        preposterior_variance,
+    )
+    from mufasa_torch.optim import Search, Step, suggest
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Campaign",
+    "EIReductionPerCost",
+    "ExpectedImprovementForGlobalFit",
+    "ExpectedPredictionError",
+    "LatentKernel",
+    "MeanSquaredError",
+    "ModelAverage",
+    "MultiFidelityLVGP",
+    "Search",
+    "Step",
+    "VarianceReductionPerCost",
+    "diagnose_sources",
+    "preposterior_variance",
+    "suggest",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, which `mufasa --help` and a config error should not wait for.
+    if name in __all__:
+        for subpackage in ("models", "acquisition", "optim", "campaign"):
+            module = import_module(f"{__name__}.{subpackage}")
+            if hasattr(module, name):
+                return getattr(module, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
