@@ -1,0 +1,16 @@
+"""The sizes past which a campaign refuses at once, rather than run out of time or memory."""
+
+MAX_RUNS = 5_000  # Told and pending together. An exact GP's time grows with the cube of this.
+MAX_INPUTS = 500
+MAX_SOURCES = 50
+MAX_CATEGORIES = 200  # Of one input.
+MAX_BATCH = 1_000
+MAX_POOL_ROWS = 1_000_000
+MAX_POOL_CELLS = 20_000_000
+MAX_SAVED_BYTES = 1_000_000_000
+
+
+def check_limit(count: int, limit: int, what: str) -> None:
+    """Raise a ValueError if `count` of `what` (a plural) is more than `limit`."""
+    if count > limit:
+        raise ValueError(f"Too many {what}: {count:,}, and the limit is {limit:,}.")
