@@ -1,0 +1,284 @@
+"""The campaign: `suggest` with its defaults, by the names of inputs and sources."""
+
+import copy
+import math
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from os import PathLike
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from mufasa_torch.campaign import storage, views
+from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.limits import MAX_BATCH, check_limit
+from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
+from mufasa_torch.campaign.runner import Runner, functions_by_id
+from mufasa_torch.campaign.space import Space
+from mufasa_torch.campaign.specs import Cost, Goal, is_number, parse_spec, whole_number
+from mufasa_torch.campaign.start import Allowance
+from mufasa_torch.campaign.tables import Table, as_frame
+from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.optim import NoCandidateError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Campaign:
+    """Decides where to evaluate next, and with which source, and keeps the results.
+
+    Args:
+        inputs: For each name, `(low, high)`, a list of texts (categories), or a mapping:
+            `{"type": "range" | "log" | "integer", "low": ..., "high": ...}` or
+            `{"type": "categories", "values": [...]}`. With `candidates`, a list of column names
+            will do. By default, all their columns but `id` and text that seldom repeats.
+        sources: For each name, its cost, or `{"cost": ..., "bounds": {input: (low, high)}}` for
+            one that covers only part of the domain. A cost is a positive number, or a function
+            that takes the inputs as keyword arguments.
+        target: The source whose response matters.
+        goal: "minimize", "maximize", or "fit" to learn the target everywhere.
+        response: The name of the column of results.
+        seed: With the same seed and the same calls, a campaign asks for the same points.
+        candidates: A finite pool to choose from, a row for each. Columns that are not inputs
+            are carried along.
+    """
+
+    def __init__(
+        self,
+        inputs: Mapping[str, Any] | Sequence[str] | None = None,
+        sources: Mapping[str, Any] | None = None,
+        target: str | None = None,
+        goal: Goal = "minimize",
+        response: str = "y",
+        seed: int = 0,
+        *,
+        candidates: Table | None = None,
+    ) -> None:
+        frame = None if candidates is None else as_pool_frame(candidates, response)
+        described = inputs if frame is None else infer_inputs(frame, inputs)
+        spec = parse_spec(described, sources, target, goal, response, pooled=frame is not None)
+        space = Space(spec.inputs)
+        self._spec = spec
+        self._ledger = Ledger(spec, space, None if frame is None else Pool(frame, space))
+        self._planner = Planner(self._ledger, whole_number(seed, "seed", minimum=0))
+
+    def tell(self, table: Table) -> None:
+        """Record results, asked for or not, in any order. If one row is bad, none is recorded.
+
+        Args:
+            table: A DataFrame or records with the inputs, "source" and the response, and
+                optionally "cost" and "noise" (a variance). A response that is NaN or infinite
+                marks a failed run. Other columns are kept.
+        """
+        self._ledger.add(table, pending=False)
+
+    def ask(
+        self,
+        q: int = 1,
+        *,
+        remaining_budget: float | None = None,
+        remaining_iterations: int | None = None,
+    ) -> pd.DataFrame:
+        """Choose the next runs, which are then pending until they are told or withdrawn.
+
+        Args:
+            q: How many. There are fewer if the pool, the budget or the iterations run out.
+            remaining_budget: What is left for these and later runs, pending ones deducted.
+            remaining_iterations: How many more runs there can be, these included.
+
+        Returns:
+            The inputs and "source"; from a pool, its other columns too.
+
+        Raises:
+            NoCandidateError: If not one run is left to ask for.
+        """
+        check_limit(whole_number(q, "q", minimum=1), MAX_BATCH, "runs in one batch")
+        iterations = math.inf
+        if remaining_iterations is not None:
+            iterations = whole_number(remaining_iterations, "remaining_iterations", minimum=1)
+        budget = _budget(remaining_budget, "remaining_budget")
+        sources = tuple(range(len(self._spec.sources)))
+        runs = self._planner.ask(q, Allowance(sources, budget, iterations))
+        if not runs:
+            unaffordable = f", or costs more than {budget:g}" if math.isfinite(budget) else ""
+            raise NoCandidateError(
+                f"Nothing is left to ask for: every run is told or pending{unaffordable}.", [0]
+            )
+        return self._ledger.frame(runs, results=False)
+
+    def add_pending(self, table: Table) -> None:
+        """Note runs under way that were not asked for: a table of the inputs and "source"."""
+        self._ledger.add(table, pending=True)
+
+    def withdraw(self, table: Table | None = None) -> None:
+        """Forget the pending runs in `table`, or all of them. They may be asked for again."""
+        self._ledger.withdraw(table)
+
+    def run(
+        self,
+        functions: Mapping[str, Callable[..., float]],
+        budget: float | None = None,
+        max_iterations: int = 200,
+        *,
+        checkpoint: str | PathLike[str] | None = None,
+        executor: Executor | None = None,
+        workers: int | None = None,
+        max_failures: int = 5,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Ask, evaluate and tell until the budget, the iterations or the pool run out.
+
+        Runs that are pending come first. An evaluation that raises, or returns NaN or infinity,
+        is recorded as failed and charged. Ctrl-C keeps every finished evaluation.
+
+        Args:
+            functions: For each source to use, `f(**inputs) -> float`.
+            budget: The most that this call may spend, start design included.
+            max_iterations: The most evaluations that this call may make.
+            checkpoint: A file to save to after every evaluation. Resume with `Campaign.load`.
+            executor: A `concurrent.futures` executor on which to evaluate several at once.
+            workers: How many to keep going. By default, the executor's number of workers.
+            max_failures: A source that fails this often in a row (twice as often, if it has ever
+                worked) is given up, with a warning. Giving up the target ends the call.
+            progress: Whether to show a progress bar.
+
+        Returns:
+            The rows that this call added to `observations`.
+        """
+        if executor is None and workers not in (None, 1):
+            raise ValueError("Several workers need an executor, such as a ThreadPoolExecutor.")
+        if workers is None:
+            workers = 1 if executor is None else getattr(executor, "_max_workers", None)
+        if workers is None:
+            raise ValueError("This executor does not say how many workers it has: pass workers.")
+        runner = Runner(
+            self._planner,
+            functions_by_id(functions, self._spec),
+            budget=_budget(budget, "budget"),
+            max_iterations=whole_number(max_iterations, "max_iterations", minimum=0),
+            max_failures=whole_number(max_failures, "max_failures", minimum=1),
+            executor=executor,
+            workers=whole_number(workers, "workers", minimum=1),
+            save=lambda: None if checkpoint is None else self.save(checkpoint),
+            progress=progress,
+        )
+        if checkpoint is not None:
+            storage.check_checkpoint(Path(checkpoint), self._ledger)
+        told_before = len(self._ledger.having("done", "failed"))
+        runner.run()
+        return self.observations.iloc[told_before:]
+
+    def predict(self, table: Table) -> pd.DataFrame:
+        """The target's "mean", "std" and "std_observed" (noise included) for each row of inputs.
+
+        Several fits are averaged, since the intervals of one alone tend to be too narrow.
+        """
+        frame = as_frame(table, self._spec.input_names)
+        columns = self._planner.surrogate.predict(self._ledger.space.read(frame))
+        return pd.DataFrame(columns, index=frame.index)
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        """All that was told, in order, with "cost" and "failed". A failure's response is NaN."""
+        return self._ledger.frame(self._ledger.having("done", "failed"), results=True)
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The runs that were asked for, and not yet told or withdrawn."""
+        return self._ledger.frame(self._ledger.having("pending"), results=False)
+
+    @property
+    def model(self) -> MultiFidelityLVGP:
+        """A copy of the fitted model.
+
+        Its columns are the inputs in order, then the source. A source or a category is its
+        position in the order given, and a log input is its natural logarithm.
+        """
+        return copy.deepcopy(self._planner.surrogate.model())
+
+    def best(self) -> pd.Series:
+        """The row of `observations` with the target's best response."""
+        if self._spec.goal == "fit":
+            raise ValueError("A campaign whose goal is 'fit' has no best observation.")
+        best = self._ledger.best()
+        if best is None:
+            raise ValueError(f"The target, {self._spec.target!r}, has no observation yet.")
+        return self.observations.iloc[self._ledger.having("done", "failed").index(best)]
+
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each source: its runs and spend, and what the model makes of it.
+
+        The columns are "count", "failed", "pending", "spend", "correlation" (with the target),
+        "noise_std", and the leave-one-out "loo_rmse" and "loo_coverage" (of 95 % intervals).
+        """
+        return self._planner.surrogate.diagnostics()
+
+    def explain(self) -> pd.DataFrame:
+        """The last runs asked for, with the "reason" and a "score: <source>" for each source.
+
+        A score is the source's best benefit per cost; in the start design there are none.
+        """
+        choices = self._planner.last_choices
+        why: dict[str, Any] = {"reason": [choice.reason for choice in choices]}
+        for source, name in enumerate(self._spec.source_names):
+            why[f"score: {name}"] = [choice.scores.get(source, math.nan) for choice in choices]
+        asked = self._ledger.frame([choice.run for choice in choices], results=False)
+        return pd.concat([asked, pd.DataFrame(why)], axis=1)
+
+    def plot(self, kind: views.PlotKind = "convergence", *, ax: "Axes | None" = None) -> "Axes":
+        """Draw a figure, on `ax` or a new one.
+
+        Args:
+            kind: "convergence" (best response against cost), "allocation" (runs of each source),
+                "latent" (how alike the sources are) or "sources" (their curves, for one input).
+        """
+        return views.plot(self._planner.surrogate, kind, ax)
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write the campaign as JSON, atomically. A cost that is a function is left out."""
+        storage.write(storage.describe(self._planner), Path(path))
+
+    @classmethod
+    def load(cls, path: str | PathLike[str], *, costs: Mapping[str, Cost] | None = None) -> Self:
+        """Read a saved campaign, which then asks for what the saved one would have.
+
+        Args:
+            path: The file, which is never changed.
+            costs: Costs to use in place of the saved ones. Those that were functions are needed.
+
+        Raises:
+            ValueError: If the file is damaged, or of a newer version.
+        """
+        saved = storage.read(Path(path))
+        sources = saved.source_specs(costs or {})
+        try:
+            campaign = cls(
+                saved.inputs,
+                sources,
+                saved.target,
+                saved.goal,
+                saved.response,
+                saved.seed,
+                candidates=saved.candidates,
+            )
+            storage.restore(campaign._planner, saved)
+        except ValueError as error:
+            raise storage.damaged(Path(path), error) from None
+        return campaign
+
+    def __repr__(self) -> str:
+        return views.as_text(self._ledger)
+
+    def _repr_html_(self) -> str:
+        return views.as_html(self._ledger)
+
+
+def _budget(value: Any, name: str) -> float:
+    if value is None or value == math.inf:
+        return math.inf
+    if not is_number(value) or value < 0:
+        raise ValueError(f"{name} must be a number, 0 or more, not {value!r}.")
+    return float(value)

@@ -1,0 +1,217 @@
+"""The record of a campaign's runs: pending, done and failed."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.campaign.pool import Pool
+from mufasa_torch.campaign.space import Point, Space
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
+from mufasa_torch.campaign.tables import Cell, Table, as_frame, numbers, plain, positions, require
+
+Status = Literal["pending", "done", "failed"]
+
+# People round the settings they are given. A row answers a pending run of its source if each
+# continuous input is within this share of its range.
+ROUNDING_TOLERANCE = 5e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One evaluation. Two runs with equal contents are still two runs."""
+
+    point: tuple[float, ...]
+    source: int
+    cost: float
+    status: Status = "pending"
+    response: float | None = None
+    noise: float | None = None
+    failure_reason: str | None = None
+    candidate: int | None = None  # Its row in the pool.
+    labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
+
+    def finished(self, response: float, failure_reason: str | None = None) -> "Run":
+        """This run with its result, which is a failure unless it is a finite number."""
+        if math.isfinite(response):
+            return replace(self, status="done", response=float(response))
+        reason = failure_reason or f"the response was {response}"
+        return replace(self, status="failed", failure_reason=reason)
+
+
+class Ledger:
+    """The runs in the order they were told.
+
+    Every change is a single assignment to `runs`, so that neither a bad row nor an interrupt can
+    leave half of it done.
+    """
+
+    def __init__(self, spec: Spec, space: Space, pool: Pool | None) -> None:
+        self.spec, self.space, self.pool = spec, space, pool
+        self.runs: tuple[Run, ...] = ()
+
+    def having(self, *statuses: Status) -> list[Run]:
+        return [run for run in self.runs if run.status in statuses]
+
+    def best(self) -> Run | None:
+        """The best observation of the target: the lowest, unless the goal is to maximise."""
+        observed = [run for run in self.having("done") if run.source == self.spec.target_id]
+        choose = max if self.spec.goal == "maximize" else min
+        return choose(observed, key=lambda run: run.response or 0.0, default=None)
+
+    def accounts(self) -> pd.DataFrame:
+        """For each source: how many runs are observed, failed and pending, and what it spent."""
+        rows = []
+        for source in range(len(self.spec.sources)):
+            own = [run for run in self.runs if run.source == source]
+            counts = Counter(run.status for run in own)
+            spend = math.fsum(run.cost for run in own if run.status != "pending")
+            rows.append((counts["done"], counts["failed"], counts["pending"], spend))
+        names = pd.Index(self.spec.source_names, name="source")
+        return pd.DataFrame(rows, index=names, columns=["count", "failed", "pending", "spend"])
+
+    def points(self, runs: Sequence[Run]) -> np.ndarray:
+        """The points of `runs`, `n x d`. A candidate's is the pool's, however it was rounded."""
+        points = [
+            self.pool.points[run.candidate]
+            if self.pool and run.candidate is not None
+            else run.point
+            for run in runs
+        ]
+        return np.array(points, dtype=float).reshape(len(runs), len(self.space.inputs))
+
+    def new_run(self, point: Point, source: int, candidate: int | None = None) -> Run:
+        """A pending run at its declared cost, not yet in the ledger."""
+        cost = self.space.cost(self.spec.sources[source], point)
+        return self._at_candidate(Run(tuple(map(float, point)), source, cost), candidate)
+
+    def finish(self, pending: Run, response: float, failure_reason: str | None) -> None:
+        """Record the result of a pending run, unless it has been recorded already."""
+        if pending in self.runs:
+            others = (run for run in self.runs if run is not pending)
+            self.runs = (*others, pending.finished(response, failure_reason))
+
+    def add(self, table: Table, *, pending: bool) -> None:
+        """Add all the rows of a table, or none."""
+        runs = list(self.runs)
+        waiting = [] if pending else self.having("pending")
+        used = {(run.source, run.candidate) for run in runs}
+        frame, rows = self._read(table, pending=pending)
+        for row in rows:
+            candidates = self._candidates(row)
+            if answered := self._answered(row, candidates, waiting):
+                waiting.remove(answered)
+                runs.remove(answered)
+                candidate = answered.candidate
+            else:
+                unused = (index for index in candidates if (row.source, index) not in used)
+                candidate = next(unused, candidates[0] if candidates else None)
+            used.add((row.source, candidate))
+            runs.append(self._at_candidate(row, candidate))
+        check_limit(len(runs), MAX_RUNS, "runs")
+        self._warn_outside(frame, rows)
+        self.runs = tuple(runs)
+
+    def withdraw(self, table: Table | None) -> None:
+        """Remove the pending runs that a table lists, or all of them."""
+        kept = []
+        if table is not None:
+            kept = self.having("pending")
+            frame, rows = self._read(table, pending=True)
+            for label, row in zip(frame.index, rows, strict=True):
+                answered = self._answered(row, self._candidates(row), kept)
+                if answered is None:
+                    raise ValueError(f"Row {label} is not pending, so it cannot be withdrawn.")
+                kept.remove(answered)
+        self.runs = tuple(run for run in self.runs if run.status != "pending" or run in kept)
+
+    def frame(self, runs: Sequence[Run], *, results: bool) -> pd.DataFrame:
+        """A table of `runs`: the inputs, the source, optionally the results, then the labels."""
+        named = [self.space.named(run.point) for run in runs]
+        columns: dict[str, Any] = {name: [row[name] for row in named] for name in self.space.names}
+        columns["source"] = pd.Series(
+            [self.spec.sources[run.source].name for run in runs], dtype=str
+        )
+        if results:
+            columns[self.spec.response] = np.array([run.response for run in runs], dtype=float)
+            columns["cost"] = np.array([run.cost for run in runs], dtype=float)
+            if any(run.noise is not None for run in runs):
+                columns["noise"] = np.array([run.noise for run in runs], dtype=float)
+            columns["failed"] = np.array([run.status == "failed" for run in runs], dtype=bool)
+            if columns["failed"].any():
+                columns["failure_reason"] = [run.failure_reason for run in runs]
+        labels = [
+            *(self.pool.labels if self.pool else ()),
+            *(n for run in runs for n in run.labels),
+        ]
+        for name in dict.fromkeys(labels):
+            columns[name] = [run.labels.get(name) for run in runs]
+        return pd.DataFrame(columns)
+
+    def _read(self, table: Table, *, pending: bool) -> tuple[pd.DataFrame, list[Run]]:
+        response = self.spec.response
+        frame = as_frame(table, [*self.space.names, "source", *([] if pending else [response])])
+        check_limit(len(frame), MAX_RUNS, "runs")
+        points = self.space.read(frame)
+        sources = positions(frame["source"], self.spec.source_names).tolist()
+        costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
+        known = {*self.space.names, *RESERVED_COLUMNS, response}
+        labels = {str(name): frame[name].tolist() for name in frame.columns if name not in known}
+
+        rows = []
+        for i, (point, source, cost) in enumerate(zip(points, sources, costs, strict=True)):
+            if cost is None:
+                cost = self.space.cost(self.spec.sources[source], point)
+            own = {name: plain(values[i]) for name, values in labels.items()}
+            own = {name: value for name, value in own.items() if value is not None}
+            rows.append(Run(tuple(point.tolist()), source, cost, noise=noises[i], labels=own))
+        if pending:
+            return frame, rows
+        reasons = [plain(reason) for reason in frame.get("failure_reason", [None] * len(rows))]
+        results = zip(rows, numbers(frame[response]), reasons, strict=True)
+        return frame, [row.finished(y, str(reason or "")) for row, y, reason in results]
+
+    def _candidates(self, row: Run) -> list[int]:
+        return self.pool.matches(np.array(row.point), row.labels) if self.pool else []
+
+    def _at_candidate(self, run: Run, candidate: int | None) -> Run:
+        if self.pool is None or candidate is None:
+            return run
+        return replace(run, candidate=candidate, labels=self.pool.labels_of(candidate) | run.labels)
+
+    def _answered(self, row: Run, candidates: list[int], waiting: list[Run]) -> Run | None:
+        """The run among `waiting` that `row` stands for, if there is one."""
+        waiting = [run for run in waiting if run.source == row.source]
+        if candidates or not waiting:
+            return next((run for run in waiting if run.candidate in candidates), None)
+        unit = self.space.to_unit
+        gaps = np.abs(unit(self.points(waiting)) - unit(np.array(row.point)))
+        distance = np.where(self.space.is_discrete & (gaps > 0), np.inf, gaps).max(axis=1)
+        return waiting[distance.argmin()] if distance.min() <= ROUNDING_TOLERANCE else None
+
+    def _warn_outside(self, frame: pd.DataFrame, rows: list[Run]) -> None:
+        outside = ~self.space.inside(self.points(rows))
+        if outside.any():
+            row, column = np.argwhere(outside)[0]
+            item, others = self.space.inputs[column], outside.any(axis=1).sum() - 1
+            warnings.warn(
+                f"Row {frame.index[row]}, column {item.name!r}: {rows[row].point[column]:g} lies "
+                f"outside the bounds, {item.low:g} to {item.high:g}. The row is used all the same"
+                + (f", as are {others} more outside the bounds." if others else "."),
+                stacklevel=4,
+            )
+
+
+def _amounts(frame: pd.DataFrame, name: str) -> list[float | None]:
+    """An optional column of costs or variances, None where it is empty."""
+    if name not in frame.columns:
+        return [None] * len(frame)
+    values = numbers(frame[name])
+    require(frame[name], ~np.isinf(values) & ~(values < 0), "is not a finite number, 0 or more")
+    return [None if math.isnan(value) else value for value in values.tolist()]

@@ -1,0 +1,128 @@
+"""Choosing a campaign's next runs: from the start design, or with `suggest`."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+
+from mufasa_torch.campaign.costs import NamedCostModel
+from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.campaign.start import Allowance, StartDesign
+from mufasa_torch.campaign.surrogate import Surrogate, as_tensor, encode_runs
+from mufasa_torch.optim import NoCandidateError, suggest
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A run, why it was chosen, and each source id's best benefit per cost."""
+
+    run: Run
+    reason: str
+    scores: dict[int, float] = field(default_factory=dict)
+
+
+class Planner:
+    """Adds pending runs to a ledger. They depend only on what a saved campaign holds."""
+
+    def __init__(self, ledger: Ledger, seed: int) -> None:
+        self.ledger, self.seed = ledger, seed
+        self.surrogate = Surrogate(ledger, seed)
+        self.last_choices: list[Choice] = []
+
+    def ask(self, count: int, allowance: Allowance, *, extend_design: bool = True) -> list[Run]:
+        """Choose up to `count` runs that the allowance can pay for together.
+
+        Args:
+            extend_design: Whether to go on filling the space once the whole start design has
+                been asked for, while its results are awaited.
+        """
+        count = int(min(count, allowance.iterations))
+        check_limit(len(self.ledger.runs) + count, MAX_RUNS, "runs")
+        design = StartDesign(self.ledger, self.seed, allowance)
+        if design.is_enough():
+            choices = self._adaptive(count, allowance)
+        else:
+            runs = design.next_runs(count, extend=extend_design)
+            choices = [Choice(run, "space-filling start design") for run in runs]
+        runs = [choice.run for choice in choices]
+        self.ledger.runs += tuple(runs)
+        self.last_choices = choices or self.last_choices
+        return runs
+
+    def _adaptive(self, count: int, allowance: Allowance) -> list[Choice]:
+        # One at a time, so that a batch is cut short when the budget or the pool runs out.
+        choices: list[Choice] = []
+        while len(choices) < count:
+            chosen = [choice.run for choice in choices]
+            left = allowance.after(chosen)
+            choice = self._step(chosen, left) or self._repeated_candidate(chosen, left)
+            if choice is None:
+                break
+            choices.append(choice)
+        if choices:
+            self.surrogate.remember()
+        return choices
+
+    def _step(self, chosen: list[Run], left: Allowance) -> Choice | None:
+        ledger = self.ledger
+        spec, space, pool = ledger.spec, ledger.space, ledger.pool
+        if not left.sources or left.budget <= 0:
+            return None
+        pending, failed = [*ledger.having("pending"), *chosen], ledger.having("failed")
+        entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
+        try:
+            with torch.enable_grad():
+                step = suggest(
+                    self.surrogate.model(),
+                    None if pool else as_tensor(space.encode(space.box())),
+                    self._costs(),
+                    spec.goal,
+                    X_pending=encode_runs(ledger, pending) if pending else None,
+                    X_failed=encode_runs(ledger, failed) if failed else None,
+                    candidates=as_tensor(space.encode(pool.points)) if pool else None,
+                    sources=left.sources,
+                    source_bounds={
+                        source_id: as_tensor(space.encode(space.box(source)))
+                        for source_id, source in enumerate(spec.sources)
+                        if source.bounds
+                    },
+                    integer_dims=np.flatnonzero(space.is_integer).tolist(),
+                    remaining_budget=left.budget if math.isfinite(left.budget) else None,
+                    remaining_iterations=(
+                        int(left.iterations) if math.isfinite(left.iterations) else None
+                    ),
+                    seed=int(entropy.generate_state(1)[0]),
+                )
+        except NoCandidateError:
+            return None
+
+        *encoded, source = step.X[0].tolist()
+        source = round(source)
+        if pool and step.candidate_index is not None:
+            row = int(step.candidate_index[0])
+            run = ledger.new_run(pool.points[row], source, row)
+        else:
+            run = ledger.new_run(space.decode(np.array(encoded), spec.sources[source]), source)
+        if run.cost > left.budget:  # A cost that varies may be too high at just this point.
+            others = tuple(other for other in left.sources if other != source)
+            return self._step(chosen, Allowance(others, left.budget, left.iterations))
+        scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
+        return Choice(run, step.reasons[0], scores)
+
+    def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Choice | None:
+        """The model takes candidates with equal inputs for one, so the others come last."""
+        if self.ledger.pool is None:
+            return None
+        design = StartDesign(self.ledger, self.seed, left)
+        runs = (design.next_run(source, chosen, left.budget) for source in left.sources)
+        run = next(filter(None, runs), None)
+        return run and Choice(run, "only candidates that repeat another's inputs are left")
+
+    def _costs(self) -> Any:
+        sources = self.ledger.spec.sources
+        if any(callable(source.cost) for source in sources):
+            return NamedCostModel(self.ledger.space, sources)
+        return {source_id: source.cost for source_id, source in enumerate(sources)}

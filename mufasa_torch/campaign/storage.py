@@ -1,0 +1,220 @@
+"""The saved campaign: a versioned JSON file, written atomically."""
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from mufasa_torch.campaign.ledger import Ledger, Run, Status
+from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
+from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.specs import Cost, Goal, listed, parse_source
+from mufasa_torch.campaign.tables import Cell, as_frame
+
+FORMAT = "mufasa-campaign"
+VERSION = 1
+
+NonNegative = Annotated[float, Field(ge=0)]
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(strict=True, extra="forbid", allow_inf_nan=False)
+
+
+class SavedSource(Strict):
+    cost: float | None  # None stands for a function.
+    bounds: dict[str, list[float]] = {}
+
+
+class SavedRun(Strict):
+    inputs: dict[str, Cell]
+    source: str
+    status: Status
+    cost: NonNegative
+    response: float | None = None
+    noise: NonNegative | None = None
+    failure_reason: str | None = None
+    candidate: Annotated[int, Field(ge=0)] | None = None
+    labels: dict[str, Cell] = {}
+
+    @model_validator(mode="after")
+    def _has_response_if_done(self) -> Self:
+        if (self.response is not None) != (self.status == "done"):
+            raise ValueError(f"a run that is {self.status} has the response {self.response}")
+        return self
+
+
+class SavedFit(Strict):
+    rows: int = 0
+    started_from: list[float] | None = None
+    ended_at: list[float] | None = None
+
+
+class SavedCampaign(Strict):
+    format: Literal["mufasa-campaign"] = "mufasa-campaign"
+    version: int = VERSION
+    inputs: dict[str, dict[str, Any]]
+    sources: dict[str, SavedSource]
+    target: str
+    goal: Goal
+    response: str
+    seed: int
+    runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
+    fit: SavedFit
+    candidates: dict[str, list[Any]] | None
+
+    def source_specs(self, costs: Mapping[str, Cost]) -> dict[str, Any]:
+        """The sources as `Campaign` takes them, with `costs` in place of the saved ones."""
+        if unknown := [name for name in costs if name not in self.sources]:
+            raise ValueError(
+                f"costs names {listed(unknown)}; the sources are {listed(self.sources)}."
+            )
+        for name, cost in costs.items():
+            parse_source(name, {"cost": cost}, {})  # A fault here is not the file's.
+        specs = {}
+        for name, source in self.sources.items():
+            if source.cost is None and name not in costs:
+                raise ValueError(
+                    f"The cost of {name!r} was a function, which a file cannot hold. Pass it "
+                    f"again: Campaign.load(path, costs={{{name!r}: function}})."
+                )
+            specs[name] = {"cost": costs.get(name, source.cost), "bounds": source.bounds}
+        return specs
+
+
+def describe(planner: Planner) -> SavedCampaign:
+    """All that decides what a campaign asks."""
+    ledger, surrogate, spec = planner.ledger, planner.surrogate, planner.ledger.spec
+    return SavedCampaign(
+        inputs={item.name: item.to_spec() for item in spec.inputs},
+        sources={
+            source.name: SavedSource(
+                cost=None if callable(source.cost) else source.cost,
+                bounds={name: list(ends) for name, ends in source.bounds.items()},
+            )
+            for source in spec.sources
+        },
+        target=spec.target,
+        goal=spec.goal,
+        response=spec.response,
+        seed=planner.seed,
+        runs=_saved_runs(ledger),
+        fit=SavedFit(
+            rows=surrogate.fitted_rows,
+            started_from=surrogate.started_from,
+            ended_at=surrogate.ended_at,
+        ),
+        candidates=ledger.pool.columns() if ledger.pool else None,
+    )
+
+
+def _saved_runs(ledger: Ledger) -> list[SavedRun]:
+    return [
+        SavedRun(
+            inputs=ledger.space.named(run.point),
+            source=ledger.spec.sources[run.source].name,
+            **{name: value for name, value in vars(run).items() if name not in ("point", "source")},
+        )
+        for run in ledger.runs
+    ]
+
+
+def restore(planner: Planner, campaign: SavedCampaign) -> None:
+    """Fill a new planner, checking the runs against its inputs, sources and pool."""
+    ledger, surrogate, saved, fit = planner.ledger, planner.surrogate, campaign.runs, campaign.fit
+    surrogate.fitted_rows = fit.rows
+    surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
+    points = ledger.space.read(as_frame([run.inputs for run in saved], ledger.space.names))
+    for run in saved:
+        if run.candidate is not None and run.candidate >= len(ledger.pool or ()):
+            raise ValueError(
+                f"A run refers to candidate {run.candidate}, which is not in the pool."
+            )
+    ledger.runs = tuple(
+        Run(
+            tuple(point),
+            ledger.spec.source_id(run.source),
+            **run.model_dump(exclude={"inputs", "source"}),
+        )
+        for point, run in zip(points.tolist(), saved, strict=True)
+    )
+
+
+def write(saved: SavedCampaign, path: Path) -> None:
+    """Replace the file at `path` in one step: a crash leaves the old one or the new one, whole."""
+    content = _to_json(saved.model_dump()).encode("ascii")
+    check_limit(len(content), MAX_SAVED_BYTES, "bytes in a saved campaign")
+    path = path.resolve()  # Write through a link, not over it.
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {path.parent}.")
+    temporary = path.with_name(f".mufasa-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            shutil.copymode(path, temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: Path) -> SavedCampaign:
+    """Read a saved campaign, or raise a ValueError that names the file and what is wrong."""
+    check_limit(path.stat().st_size, MAX_SAVED_BYTES, f"bytes in {path}")
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise damaged(path, f"it is not valid JSON ({error})") from None
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise ValueError(f"{path} is not a saved campaign: its format is not {FORMAT!r}.")
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise damaged(path, f"its version is {version!r}")
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, from a newer mufasa_torch; this one reads up "
+            f"to version {VERSION}. Upgrade to open it."
+        )
+    try:
+        return SavedCampaign.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise damaged(path, f"{'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+
+
+def damaged(path: Path, cause: object) -> ValueError:
+    return ValueError(f"{path} is damaged: {str(cause).rstrip('.')}.")
+
+
+def check_checkpoint(path: Path, ledger: Ledger) -> None:
+    """Refuse a checkpoint that holds results the ledger lacks, as after a script's restart."""
+    if not path.exists() or path.stat().st_size == 0:
+        return
+
+    def results(runs: list[SavedRun]) -> set[tuple[Any, ...]]:
+        told = (run for run in runs if run.status != "pending")
+        return {(frozenset(run.inputs.items()), run.source, run.response) for run in told}
+
+    if lost := results(read(path).runs) - results(_saved_runs(ledger)):
+        raise FileExistsError(
+            f"{path} holds {len(lost)} results that this campaign lacks. Resume with "
+            "Campaign.load, or choose another checkpoint."
+        )
+
+
+def _to_json(content: dict[str, Any]) -> str:
+    """JSON with a line for each key and each run, which people and `diff` can read."""
+    entries = []
+    for key, value in content.items():
+        text = json.dumps(value, allow_nan=False)
+        if key == "runs" and value:
+            text = "[\n" + ",\n".join(f"    {json.dumps(run)}" for run in value) + "\n  ]"
+        entries.append(f'  "{key}": {text}')
+    return "{\n" + ",\n".join(entries) + "\n}\n"

@@ -1,0 +1,114 @@
+"""The model of a campaign's observations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.models import ModelAverage, MultiFidelityLVGP, diagnose_sources
+
+PREDICTION_CHUNK = 512  # A posterior holds the covariance of all the points it is given.
+
+
+def as_tensor(values: Any) -> Tensor:
+    """Campaigns work in double precision on the CPU, whatever torch's defaults are."""
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def encode_runs(ledger: Ledger, runs: Sequence[Run]) -> Tensor:
+    """The model's view of `runs`, `n x (d+1)`, with the source id last."""
+    X = ledger.space.encode(ledger.points(runs))
+    return as_tensor(np.column_stack([X, [run.source for run in runs]]))
+
+
+class Surrogate:
+    """Fits the model when it is needed, each time starting from the fit that was last acted on.
+
+    The model depends only on the observations and the starting vector, and only `remember` moves
+    that on. So looking at the model changes nothing, and a saved campaign can rebuild it.
+
+    Attributes:
+        fitted_rows: The number of observations at the last `remember`.
+        started_from: Where that fit started: the start for as long as nothing more is observed.
+        ended_at: Where it ended: the start from then on.
+    """
+
+    def __init__(self, ledger: Ledger, seed: int) -> None:
+        self.ledger, self.seed = ledger, seed
+        self.fitted_rows = 0
+        self.started_from: list[float] | None = None
+        self.ended_at: list[float] | None = None
+        self._model: MultiFidelityLVGP | None = None
+        self._average: tuple[MultiFidelityLVGP, ModelAverage] | None = None
+
+    def model(self) -> MultiFidelityLVGP:
+        done = self.ledger.having("done")
+        # Observations are only ever added, so their number identifies them.
+        if self._model is None or len(self._model.train_Y) != len(done):
+            model = self._build(done)
+            start = self.started_from if len(done) == self.fitted_rows else self.ended_at
+            # Another release, or a source whose noise has become known, lays the vector out
+            # differently. It only saves time, so the fit then starts afresh.
+            usable = start is not None and len(start) == model.hyperparameter_vector().shape[-1]
+            with torch.enable_grad():
+                self._model = model.fit(warm_start=as_tensor(start) if usable else None)
+        return self._model
+
+    def remember(self) -> None:
+        """Make the present fit the start of the next."""
+        model = self.model()
+        if len(model.train_Y) != self.fitted_rows:
+            moved_on = len(model.train_Y), self.ended_at, model.hyperparameter_vector().tolist()
+            self.fitted_rows, self.started_from, self.ended_at = moved_on
+
+    def predict(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """The target's mean, and its standard deviation without and with noise, at `n x d`."""
+        model = self.model()
+        if self._average is None or self._average[0] is not model:
+            with torch.enable_grad():
+                self._average = model, ModelAverage(model, seed=self.seed)
+        average = self._average[1]
+        source = np.full(len(points), self.ledger.spec.target_id)
+        X = as_tensor(np.column_stack([self.ledger.space.encode(points), source]))
+        result = np.empty((len(points), 3))
+        with torch.no_grad():
+            for start in range(0, len(X), PREDICTION_CHUNK):
+                rows = slice(start, start + PREDICTION_CHUNK)
+                latent = average.posterior(X[rows])
+                observed = average.posterior(X[rows], observation_noise=True)
+                columns = [latent.mean, latent.variance.sqrt(), observed.variance.sqrt()]
+                result[rows] = torch.cat(columns, dim=-1).numpy()
+        return dict(zip(("mean", "std", "std_observed"), result.T, strict=True))
+
+    def diagnostics(self) -> pd.DataFrame:
+        """A row for each source. The model's columns are NaN until the target is observed."""
+        table = self.ledger.accounts()
+        report = diagnose_sources(self.model()) if self.ledger.best() else None
+        for name in ("correlation", "noise_std", "loo_rmse", "loo_coverage"):
+            table[name] = np.nan if report is None else getattr(report, name).numpy(force=True)
+        return table
+
+    def _build(self, done: list[Run]) -> MultiFidelityLVGP:
+        spec, space = self.ledger.spec, self.ledger.space
+        if not any(run.source == spec.target_id for run in done):
+            raise ValueError(f"There is no model until the target, {spec.target!r}, is observed.")
+        ids = range(len(spec.sources))
+        noise: dict[str, Any] = {}
+        if any(run.noise is not None for run in done):
+            known = {run.source for run in done} - {r.source for r in done if r.noise is None}
+            noise["train_Yvar"] = as_tensor([[run.noise or 0.0] for run in done])
+            noise["noise"] = {source: "none" if source in known else "learned" for source in ids}
+        return MultiFidelityLVGP(
+            encode_runs(self.ledger, done),
+            as_tensor([[run.response] for run in done]),
+            target_source=spec.target_id,
+            sources=list(ids),
+            cat_dims=list(space.cat_levels),
+            cat_levels=space.cat_levels,
+            bounds=as_tensor(space.scale()),
+            **noise,
+        )
