@@ -1,0 +1,130 @@
+"""The kinds of column, each of which turns a cell into a value or says why it cannot."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+
+from mufasa_torch.campaign.files.grid import Cell, as_text
+from mufasa_torch.campaign.files.numbers import Mark, is_ambiguous, marks_shown, readings, settle
+from mufasa_torch.campaign.files.text import fold, listing, quote
+
+
+@dataclass(frozen=True)
+class Text:
+    """A column of any text."""
+
+    optional: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A column whose cells each spell one of `values`, and read as that value."""
+
+    values: Sequence[str | float]
+    optional: bool = False
+
+    def match(self, text: str) -> str | float:
+        """The value that a text spells: exactly, else but for case and spaces, else as a number.
+
+        The last is for a spreadsheet that has turned a label such as `007` into 7.
+        """
+        rules: list[Callable[[str], bool]] = [
+            lambda label: label == text,
+            lambda label: fold(label) == fold(text),
+            lambda label: _same_number(label, text),
+        ]
+        for rule in rules:
+            matches = [value for value in self.values if rule(str(value))]
+            if len(matches) == 1:
+                return matches[0]
+            if matches:
+                raise ValueError(f"{quote(text)} could be any of {listing(map(str, matches))}")
+        raise ValueError(f"{quote(text)} is not one of {listing(map(str, self.values))}")
+
+
+def _same_number(label: str, text: str) -> bool:
+    value = readings(label).get(".", math.nan)
+    return any(math.isclose(value, other, rel_tol=1e-12) for other in readings(text).values())
+
+
+@dataclass(frozen=True)
+class Number:
+    """A column of finite numbers.
+
+    Attributes:
+        words: The values of the words, in lower case, that may stand in for a number.
+            The empty word allows empty cells in a column that must be present.
+        scale: A magnitude that the column is known to reach, which helps to settle `1,234`.
+        hint: What to tell someone whose cell is not a number.
+    """
+
+    optional: bool = False
+    words: Mapping[str, float | None] = field(default_factory=dict)
+    scale: float = 0.0
+    hint: str = ""
+
+
+Kind = Text | Choice | Number
+Parser = Callable[[Cell], str | float | None]
+
+
+class NumberParser:
+    """Reads the cells of one column, settling an ambiguous one by those around it."""
+
+    def __init__(self, kind: Number, cells: Sequence[Cell]) -> None:
+        self.kind = kind
+        self.found = {cell: readings(as_text(cell)) for cell in set(cells) if isinstance(cell, str)}
+        self.marks = marks_shown(self.found.values())
+        known = [cell for cell in cells if not isinstance(cell, str)]
+        for found in self.found.values():
+            if not is_ambiguous(found):
+                known += found.values()
+        self.largest = max([kind.scale, *map(abs, known)])
+
+    def __call__(self, cell: Cell) -> float | None:
+        if not isinstance(cell, str):
+            return float(cell)
+        found = self.found[cell]
+        if is_ambiguous(found):
+            return settle(cell, found, self.marks, self.largest)
+        if found:
+            value = next(iter(found.values()))
+            if math.isinf(value):
+                raise ValueError(f"{quote(cell)} is too large a number")
+            return value
+        if (word := fold(as_text(cell))) in self.kind.words:
+            return self.kind.words[word]
+        if cell.startswith("="):
+            raise ValueError(f"{quote(cell)} is a formula whose result was not saved")
+        raise ValueError(f"{quote(cell)} is not a number{self.kind.hint}")
+
+
+def make_parsers(
+    kinds: Mapping[str, Kind],
+    cells: Mapping[str, Sequence[Cell]],
+    separator: str,
+    decimal: Mark | None,
+) -> tuple[dict[str, Parser], Mark]:
+    """A parser for the filled cells of each column of a block, and the block's decimal mark."""
+    parsers = {name: _parser(kind, cells[name]) for name, kind in kinds.items()}
+    numeric = [parser for parser in parsers.values() if isinstance(parser, NumberParser)]
+    marks = {mark for parser in numeric for mark in parser.marks}
+    for parser in numeric:
+        if decimal:
+            parser.marks, parser.largest = {decimal}, math.inf
+        elif not marks and separator != ";":
+            # Semicolons are the sign of a locale in which 1.234 may well be a whole number.
+            parser.marks, parser.largest = {"."}, 0.0
+        elif not parser.marks:
+            parser.marks = marks
+    return parsers, decimal or ("," if marks == {","} else ".")
+
+
+def _parser(kind: Kind, cells: Sequence[Cell]) -> Parser:
+    if isinstance(kind, Number):
+        return NumberParser(kind, cells)
+    if isinstance(kind, Choice):
+        match = cache(kind.match)
+        return lambda cell: match(as_text(cell))
+    return as_text

@@ -1,0 +1,88 @@
+"""The few lines that go with suggested runs: what was read, the best so far, and why these."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+from mufasa_torch.campaign.files.table import Table
+from mufasa_torch.campaign.specs import Spec
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mufasa_torch.campaign import Campaign
+
+MAX_SETTINGS_SHOWN = 8
+MAX_RUNS_SHOWN = 10
+
+_MEANINGS = {"cost": "what each run cost", "noise": "the variance of each response"}
+_HEADINGS = {
+    "count": "done",
+    "noise_std": "noise std",
+    "loo_rmse": "LOO error",
+    "loo_coverage": "LOO coverage",
+}
+
+
+def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
+    """Describe a campaign that was built from `table` and has just been asked for `q` runs."""
+    why = campaign.explain()
+    lines = _what_was_read(table, spec)
+    diagnostics = campaign.diagnostics()
+    has_model = diagnostics.loc[spec.target, "count"] > 0
+    if not has_model:
+        lines.append(f"Best so far: none, as {spec.target} has no result yet.")
+    elif spec.goal != "fit":
+        lines.append(_best(campaign.best(), spec))
+    lines += ["", "Why this source:", *_reasons(why, spec)]
+    if len(why) < q:
+        lines.append(f"  The candidates or the budget allow only {len(why)} of the {q} runs.")
+    if has_model:
+        lines += ["", "Sources:", _diagnostics(diagnostics)]
+    return "\n".join(lines)
+
+
+def _what_was_read(table: Table, spec: Spec) -> list[str]:
+    responses = table.columns[spec.response]
+    pending = responses.count(None)
+    failed = sum(y is not None and math.isnan(y) for y in responses)
+    done = len(responses) - pending - failed
+    # A column can have one of these names by chance, so its use is never silent.
+    return [f"Read {table.name}: {done} done, {pending} pending, {failed} failed."] + [
+        f"The column '{name}' is taken for {meaning}."
+        for name, meaning in _MEANINGS.items()
+        if any(value is not None for value in table.columns.get(name, ()))
+    ]
+
+
+def _best(best: "pd.Series", spec: Spec) -> str:
+    own = {*spec.input_names, spec.response, "source", "failed", "failure_reason", *_MEANINGS}
+    names = [*(name for name in best.dropna().index if name not in own), *spec.input_names]
+    settings = ", ".join(f"{name} = {_short(best[name])}" for name in names[:MAX_SETTINGS_SHOWN])
+    more = ", ..." if len(names) > MAX_SETTINGS_SHOWN else ""
+    value = _short(best[spec.response])
+    return f"Best so far: {spec.response} = {value} by {spec.target}, at {settings}{more}"
+
+
+def _reasons(why: "pd.DataFrame", spec: Spec) -> list[str]:
+    lines = []
+    # By position from the right, since an input may be called "reason" too.
+    explained = why.iloc[:MAX_RUNS_SHOWN, -1 - len(spec.sources) :].itertuples(index=False)
+    for at, (reason, *scores) in enumerate(explained):
+        lines.append(f"  {at + 1}. {why['source'].iloc[at]}: {reason}")
+        named = zip(spec.source_names, scores, strict=True)
+        if shown := [f"{name} {score:.3g}" for name, score in named if not math.isnan(score)]:
+            lines.append(f"     benefit per cost: {', '.join(shown)}")
+    if len(why) > MAX_RUNS_SHOWN:
+        lines.append(f"  and {len(why) - MAX_RUNS_SHOWN} more")
+    return lines
+
+
+def _diagnostics(diagnostics: "pd.DataFrame") -> str:
+    # By now "pending" counts the suggested runs too, which the table does not hold yet.
+    shown = diagnostics.drop(columns="pending").rename(columns=_HEADINGS).rename_axis(None)
+    text = shown.to_string(float_format="{:.3g}".format, formatters={"spend": _short}, na_rep="-")
+    return "\n".join(f"  {line}" for line in text.splitlines())
+
+
+def _short(value: Any) -> str:
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,134 @@
+"""The table of runs: what is done, what has failed and what is still pending."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from mufasa_torch.campaign.files.columns import Choice, Kind, Number, Text
+from mufasa_torch.campaign.files.numbers import Mark
+from mufasa_torch.campaign.files.study import Study, input_kinds, read_study, reported_in, to_frame
+from mufasa_torch.campaign.files.table import Table, read_table
+from mufasa_torch.campaign.files.text import MEGABYTE
+from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from mufasa_torch.campaign import Campaign
+
+MAX_RUNS_BYTES = 20 * MEGABYTE
+
+_NOT_FINITE = [sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")]
+_RESPONSE = Number(
+    words={"": None} | dict.fromkeys(["failed", *_NOT_FINITE], math.nan),
+    hint="; write 'failed' for a run that failed, and nothing for one that is pending",
+)
+_AMOUNT = Number(optional=True, words={"nan": None})
+_YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
+
+
+def read_runs(
+    path: str | Path,
+    study: Study | str | Path,
+    *,
+    decimal: Mark | None = None,
+    sheet: str | None = None,
+) -> "pd.DataFrame":
+    """Read a table of runs from a CSV file or an .xlsx workbook.
+
+    Args:
+        path: The table.
+        study: The study that the runs belong to, or its file.
+        decimal: The decimal mark, "." or ",", to assume in a number such as `1,234`.
+        sheet: The sheet of a workbook. By default, the one with the study's columns.
+
+    Returns:
+        A row for each run, indexed by its row number in the file: the inputs, `source`, the
+        response and `failed`; and `cost`, `noise` and the pool's other columns where the file has
+        them. The response is NaN for a run that failed, and for one that is pending.
+
+    Raises:
+        FileError: Naming the file, row, column and cause.
+    """
+    if not isinstance(study, Study):
+        study = read_study(study, decimal=decimal)
+    return _checked_frame(read_runs_table(path, study, decimal=decimal, sheet=sheet), study)
+
+
+def read_campaign(
+    study: str | Path,
+    runs: str | Path,
+    *,
+    seed: int | None = None,
+    decimal: Mark | None = None,
+    sheet: str | None = None,
+) -> "Campaign":
+    """The campaign that a study file describes, told all the runs of a table.
+
+    `seed` replaces the study's own. The other arguments are those of `read_runs`.
+    """
+    described = read_study(study, decimal=decimal)
+    table = read_runs_table(runs, described, decimal=decimal, sheet=sheet)
+    return build_campaign(described, table, seed)
+
+
+def read_runs_table(
+    path: str | Path, study: Study, *, decimal: Mark | None, sheet: str | None
+) -> Table:
+    """The columns that a study knows. A failed run's response is NaN, a pending one's None."""
+    spec = study.spec
+    kinds: dict[str, Kind] = {
+        **input_kinds(spec.inputs),
+        "source": Choice(spec.source_names),
+        spec.response: _RESPONSE,
+        "cost": _AMOUNT,
+        "noise": _AMOUNT,
+        "failed": Choice(_YES + _NO, optional=True),
+    }
+    if study.candidates is not None:
+        # These tell apart candidates that have the same inputs.
+        kinds |= {name: Text(optional=True) for name in study.candidates if name not in kinds}
+    table = read_table(path, kinds, decimal=decimal, sheet=sheet, limit=MAX_RUNS_BYTES)
+    with reported_in(table.name):
+        check_limit(len(table.rows), MAX_RUNS, "runs")
+    for at, flag in enumerate(table.columns.pop("failed", ())):
+        if flag in _YES:
+            table.columns[spec.response][at] = math.nan
+    table.columns = {name: table.columns[name] for name in kinds if name in table.columns}
+    return table
+
+
+def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
+    """A new campaign that has been told the finished runs and holds the others as pending."""
+    spec = study.spec
+    runs = _checked_frame(table, study)
+    pending = runs[spec.response].isna() & ~runs["failed"]
+
+    from mufasa_torch.campaign import Campaign  # Only now, as torch takes seconds to import.
+
+    campaign = Campaign(
+        inputs={item.name: item.to_spec() for item in spec.inputs},
+        sources={item.name: {"cost": item.cost, "bounds": item.bounds} for item in spec.sources},
+        target=spec.target,
+        goal=spec.goal,
+        response=spec.response,
+        candidates=study.candidates,
+        seed=study.seed if seed is None else seed,
+    )
+    with reported_in(table.name):
+        campaign.tell(runs[~pending])
+        campaign.add_pending(runs[pending])
+    return campaign
+
+
+def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
+    from mufasa_torch.campaign.space import Space
+
+    spec = study.spec
+    amounts = [name for name in (spec.response, "cost", "noise") if name in table.columns]
+    frame = to_frame(table).astype(dict.fromkeys(amounts, float))
+    failed = [y is not None and math.isnan(y) for y in table.columns[spec.response]]
+    frame = frame.assign(failed=failed).astype({"failed": bool})
+    with reported_in(table.name):
+        Space(spec.inputs).read(frame)
+    return frame

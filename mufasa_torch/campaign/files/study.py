@@ -1,0 +1,152 @@
+"""The study file: the arguments of a `Campaign` in TOML, and its pool of candidates."""
+
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mufasa_torch.campaign.files.columns import Choice, Kind, Number, Text
+from mufasa_torch.campaign.files.numbers import Mark, readings
+from mufasa_torch.campaign.files.table import Table, read_table
+from mufasa_torch.campaign.files.text import FileError, fold, listing, read_toml, warn
+from mufasa_torch.campaign.specs import Input, Spec, parse_spec, whole_number
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
+OPTIONAL_KEYS = ("response", "candidates", "seed")
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """A checked study file.
+
+    Attributes:
+        spec: Its inputs, sources, target, goal and response.
+        candidates: The pool, indexed by the row numbers of its file; or None.
+        seed: The seed of the suggestions.
+    """
+
+    spec: Spec
+    candidates: "pd.DataFrame | None" = None
+    seed: int = 0
+
+
+def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
+    """Read a study file, and the table of candidates that it may name.
+
+    Args:
+        path: The TOML file.
+        decimal: The decimal mark to assume where a candidate has a number such as `1,234`.
+
+    Raises:
+        FileError: Naming the file at fault, the place in it and the cause.
+    """
+    path = Path(path)
+    settings = read_toml(path)
+    _check_keys(settings, path)
+
+    def parse(inputs: Any) -> Spec:
+        goal = settings["goal"]
+        with reported_in(str(path)):
+            return parse_spec(
+                inputs,
+                settings["sources"],
+                settings["target"],
+                fold(goal) if isinstance(goal, str) else goal,
+                settings.get("response", "y"),
+                pooled="candidates" in settings,
+            )
+
+    with reported_in(str(path)):
+        seed = whole_number(settings.get("seed", 0), "The seed", minimum=0)
+    inputs = settings["inputs"]
+    if "candidates" not in settings:
+        return Study(parse(inputs), seed=seed)
+
+    from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
+    from mufasa_torch.campaign.space import Space
+
+    pool_path = path.parent / settings["candidates"]
+    if isinstance(inputs, list) and inputs and all(isinstance(name, str) for name in inputs):
+        kinds = _infer_kinds(pool_path, inputs)
+    else:
+        kinds = input_kinds(parse(inputs).inputs)
+    table = read_table(pool_path, kinds, others=Text(optional=True), decimal=decimal)
+    with reported_in(table.name):
+        frame = as_pool_frame(to_frame(table), settings.get("response", "y"))
+        inputs = infer_inputs(frame, inputs)
+    spec = parse(inputs)
+    with reported_in(table.name):
+        Pool(frame, Space(spec.inputs))  # Its objections should name this file.
+    return Study(spec, frame, seed)
+
+
+def input_kinds(inputs: Iterable[Input]) -> dict[str, Kind]:
+    """How to read the column of each input."""
+    return {
+        item.name: Choice(item.values)
+        if item.type == "categories"
+        else Number(scale=max(abs(item.low), abs(item.high)))
+        for item in inputs
+    }
+
+
+def to_frame(table: Table) -> "pd.DataFrame":
+    """A table as a DataFrame whose index is the row number, so that errors can cite it."""
+    import pandas as pd  # A mistake in a study file should not have to wait for this.
+
+    return pd.DataFrame(table.columns, index=pd.Index(table.rows, dtype=int, name="row"))
+
+
+@contextmanager
+def reported_in(name: str) -> Iterator[None]:
+    """Add a file's name to the errors and warnings that a campaign has about its content."""
+
+    def placed(message: object) -> str:
+        text = str(message)
+        return f"{name}, r{text[1:]}" if text.startswith("Row ") else f"{name}: {text}"
+
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        try:
+            yield
+        except ValueError as error:
+            raise FileError(placed(error)) from error
+    for warning in caught:
+        warn(placed(warning.message))
+
+
+def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
+    known = (*REQUIRED_KEYS, *OPTIONAL_KEYS)
+    if unknown := [key for key in settings if key not in known]:
+        raise FileError(f"{path}: unknown key {listing(unknown)}; the keys are {listing(known)}")
+    if missing := [key for key in REQUIRED_KEYS if key not in settings]:
+        sections = [value for value in settings.values() if isinstance(value, dict)]
+        misplaced = any(missing[0] in section for section in sections)
+        hint = "; in TOML it must come before the first [section]" if misplaced else ""
+        raise FileError(f"{path}: {listing(missing)} is missing{hint}")
+    if not isinstance(settings.get("candidates", ""), str):
+        raise FileError(f'{path}: candidates must be the path of a table, like "candidates.csv"')
+
+
+def _infer_kinds(path: Path, names: list[str]) -> dict[str, Kind]:
+    """A column that is mostly numbers is numeric, so that a slip in it is an error."""
+    table = read_table(path, dict.fromkeys(names, Text()))
+    kinds: dict[str, Kind] = {}
+    for name, texts in table.columns.items():
+        sample = texts[:1000]
+        if 2 * sum(bool(readings(text)) for text in sample) > len(sample):
+            kinds[name] = Number()
+            continue
+        kinds[name] = Text()
+        # Only the user knows whether these are one category, as in Steel, or two, as in Co and CO.
+        spellings: dict[str, list[str]] = {}
+        for text in dict.fromkeys(texts):
+            spellings.setdefault(fold(text), []).append(text)
+        if alike := next((group for group in spellings.values() if len(group) > 1), None):
+            warn(f"{table.name}, column {name!r}: {listing(alike)} count as different categories")
+    return kinds

@@ -1,0 +1,50 @@
+"""Rows as CSV text that a spreadsheet opens safely and `read_table` reads back unchanged."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from mufasa_torch.campaign.files.grid import MAX_TABLE_BYTES, looks_like_formula
+from mufasa_torch.campaign.files.numbers import Mark, format_number
+from mufasa_torch.campaign.files.text import FileError, decode, detect_encoding, read_bytes
+from mufasa_torch.campaign.files.workbook import is_workbook
+
+_NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][+-]?\d+)?")
+
+
+def format_rows(rows: Iterable[Sequence[Any]], separator: str = ",", decimal: Mark = ".") -> str:
+    """A line of CSV for each row. None and NaN become empty cells."""
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
+    writer.writerows([_format_cell(value, decimal) for value in row] for row in rows)
+    return text.getvalue()
+
+
+def _format_cell(value: Any, decimal: Mark) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else format_number(value, decimal)
+    text = "" if value is None else str(value)
+    runs = looks_like_formula(text) and not _NEGATIVE_NUMBER.fullmatch(text)
+    return "'" + text if runs else text
+
+
+def continuation(path: Path, text: str) -> bytes:
+    """The bytes that add lines to the end of a file, in its encoding and on a line of their own."""
+    data = read_bytes(path, MAX_TABLE_BYTES)
+    if is_workbook(data):
+        raise FileError(f"{path}: text cannot be appended to a workbook; paste the rows instead")
+    encoding = detect_encoding(data)
+    if decode(data, encoding, path)[-1:] not in ("", "\n"):
+        text = "\n" + text
+    if "\r\n".encode(encoding) in data:
+        text = text.replace("\n", "\r\n")
+    try:
+        return text.encode(encoding)
+    except UnicodeEncodeError as error:
+        raise FileError(
+            f"{path}: is Windows-1252, which has no {text[error.start]!r}; save it as UTF-8"
+        ) from error

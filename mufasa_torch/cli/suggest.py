@@ -1,0 +1,117 @@
+"""`mufasa suggest`: the next runs, from a study file and a table of the runs so far."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from enum import StrEnum
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+from typer import Argument, Option
+
+from mufasa_torch.campaign.files import FileWarning, read_study
+from mufasa_torch.campaign.files.numbers import Mark
+from mufasa_torch.campaign.files.report import report
+from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
+from mufasa_torch.campaign.files.table import Layout
+from mufasa_torch.campaign.files.writing import continuation, format_rows
+from mufasa_torch.campaign.limits import MAX_BATCH
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_TABLE = "The table"
+
+
+class Decimal(StrEnum):
+    point = "point"
+    comma = "comma"
+
+
+_MARKS: dict[Decimal | None, Mark] = {Decimal.point: ".", Decimal.comma: ","}
+
+
+def suggest(
+    study: Annotated[Path, Argument(help="A TOML file with the goal, inputs and sources.")],
+    runs: Annotated[Path, Argument(help="The runs so far, as CSV or .xlsx. It may be empty.")],
+    q: Annotated[int, Option("-q", min=1, max=MAX_BATCH, help="How many runs to suggest.")] = 1,
+    seed: Annotated[int | None, Option(min=0, help="Replaces the study's seed.")] = None,
+    budget: Annotated[
+        float | None, Option(min=0, help="What is left to spend, pending runs deducted.")
+    ] = None,
+    like_table: Annotated[
+        bool,
+        Option(
+            "--like-table",
+            help="Print rows to paste: no header, and the table's columns, separator and decimals.",
+            rich_help_panel=_TABLE,
+        ),
+    ] = False,
+    decimal: Annotated[
+        Decimal | None,
+        Option(help="The decimal mark of a number such as 1,234.", rich_help_panel=_TABLE),
+    ] = None,
+    sheet: Annotated[
+        str | None, Option(help="The sheet of a workbook.", rich_help_panel=_TABLE)
+    ] = None,
+) -> None:
+    """Print the next runs as CSV, and a short report on standard error.
+
+    In the table, an empty response marks a pending run, and 'failed' or NaN a failed one.
+    """
+    try:
+        with _plain_warnings():
+            mark = _MARKS.get(decimal)
+            described = read_study(study, decimal=mark)
+            table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
+            appending = _is_standard_output(runs)
+            layout = table.layout if like_table or appending else None
+            campaign = build_campaign(described, table, seed)
+            asked = campaign.ask(q, remaining_budget=budget)
+            text = _as_csv(asked, described.spec.response, layout)
+            summary = report(campaign, described.spec, table, q)
+            output = continuation(runs, text) if appending else text.encode()
+    except ValueError as error:
+        _say("Error", str(error))
+        raise typer.Exit(2) from None
+    typer.echo(summary + "\n", err=True)
+    typer.echo(output, nl=False)  # As bytes, so that the locale does not choose the encoding.
+
+
+def _as_csv(asked: "pd.DataFrame", response: str, layout: Layout | None) -> str:
+    """The runs with an empty response, which is how a table marks them as pending."""
+    records = asked.to_dict("records")
+    if layout is None:
+        header = list(asked.columns)
+        header.insert(header.index("source") + 1, response)
+        return format_rows([header, *([row.get(name) for name in header] for row in records)])
+    rows = ([row.get(name) for name in layout.header] for row in records)
+    # A spreadsheet splits pasted text at tabs.
+    return format_rows(rows, layout.separator or "\t", layout.decimal)
+
+
+def _is_standard_output(path: Path) -> bool:
+    """Whether the shell is appending our output to this file."""
+    try:
+        return path.is_file() and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
+    except OSError:  # Standard output is no file at all.
+        return False
+
+
+def _say(kind: str, message: str) -> None:
+    for line in message.splitlines():
+        typer.echo(f"{kind}: {line}", err=True)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Show each warning once, without the source line that Python would add."""
+    say_once = cache(_say)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FileWarning)
+        warnings.showwarning = lambda message, *_, **__: say_once("Warning", str(message))
+        yield
