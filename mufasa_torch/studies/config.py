@@ -1,0 +1,199 @@
+"""The config of a study. Reading one imports neither torch nor pandas."""
+
+import re
+import tomllib
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import pydantic
+from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, model_validator
+
+from mufasa_torch.studies.errors import StudyError, require_known
+from mufasa_torch.studies.methods import Method, builtin_methods
+
+PROBLEMS = {
+    "simple1d": "mufasa_torch.problems:Simple1D",
+    "sasena": "mufasa_torch.problems:Sasena",
+    "borehole": "mufasa_torch.problems:Borehole",
+    "wing": "mufasa_torch.problems:WingWeight",
+    "hartmann6": "mufasa_torch.problems:Hartmann6",
+    "ishigami": "mufasa_torch.problems:Ishigami",
+    "styblinski-tang": "mufasa_torch.problems:StyblinskiTang",
+}
+
+Positive = Annotated[float, Field(gt=0)]
+
+
+class _Section(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _refuse_unknown_keys(cls, data: Any) -> Any:
+        if isinstance(data, dict):
+            require_known("key", data, cls.model_fields)
+        return data
+
+
+class Table(_Section):
+    """A CSV file to replay, and its columns as `TableReplay` takes them."""
+
+    file: str
+    inputs: list[str] = Field(min_length=1)
+    target: str
+    source: str = "source"
+    response: str = "y"
+    cost: str | None = None
+    label: str | None = None
+
+
+class Start(_Section):
+    """The start design: one size for all sources, or a size for each."""
+
+    design: Literal["sobol", "lhs", "random", "farthest"] = "sobol"
+    sizes: dict[str, NonNegativeInt] | PositiveInt
+
+
+class Stop(_Section):
+    """A replicate ends as soon as one of these holds."""
+
+    iterations: NonNegativeInt
+    cost: Positive | None = None
+    at_optimum: bool = False
+
+
+class Nested(_Section):
+    """What CoKriging needs: the sources from lowest fidelity to target, and its own start sizes."""
+
+    hierarchy: list[str] | None = None
+    sizes: dict[str, PositiveInt] = {}
+
+
+class Variation(_Section):
+    """A built-in method with some of its options changed."""
+
+    base: str
+    model: dict[str, JsonValue] = {}
+    suggest: dict[str, JsonValue] = {}
+    target_only: bool | None = None
+    budget_aware: bool | None = None
+
+
+class Config(_Section):
+    """A whole study. docs/studies.md describes each key."""
+
+    problem: str | None = None
+    table: Table | None = None
+    goal: Literal["fit", "minimize", "maximize"]
+    methods: list[str] = Field(["mufasa"], min_length=1)
+    replicates: PositiveInt = 10
+    seed: NonNegativeInt = 0
+    costs: dict[str, Positive] = {}
+    start: Start
+    stop: Stop
+    tolerance: float = Field(0.02, ge=0)
+    rrmse: bool = False
+    test_points: int = Field(1024, ge=2)
+    search: dict[str, JsonValue] = {}
+    cokriging: Nested = Nested()
+    custom: dict[str, Variation] = {}
+
+    @property
+    def scored(self) -> bool:
+        """Whether the history holds the RRMSE."""
+        return self.rrmse or self.goal == "fit"
+
+    def method(self, name: str) -> Method:
+        """The built-in or custom method of this name."""
+        builtin = builtin_methods(self.goal)
+        if name not in self.custom:
+            return builtin[name]
+        variation = self.custom[name]
+        base = builtin[variation.base]
+        return replace(
+            base,
+            model=base.model | variation.model,
+            suggest=base.suggest | variation.suggest,
+            **variation.model_dump(include={"target_only", "budget_aware"}, exclude_none=True),
+        )
+
+    @model_validator(mode="after")
+    def _check_names(self) -> Self:
+        if (self.problem is None) == (self.table is None):
+            raise StudyError("give either `problem` or a [table]")
+        if self.problem is not None and not re.fullmatch(r"\w[\w.]*:\w[\w.]*", self.problem):
+            require_known("problem", [self.problem], [*PROBLEMS, "or module:object"])
+        builtin = builtin_methods(self.goal)
+        kind = f"'{self.goal}' method"
+        for name, variation in self.custom.items():
+            # The name becomes a folder, on file systems that may ignore case.
+            if name in builtin or not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name):
+                raise StudyError(
+                    f"custom method {name!r} needs a new name of lower-case letters, digits, - or _"
+                )
+            require_known(kind, [variation.base], builtin)
+            switches = variation.target_only or variation.budget_aware
+            if switches and builtin[variation.base].rule != "two-stage":
+                raise StudyError(f"{variation.base} takes neither target_only nor budget_aware")
+        require_known(kind, self.methods, [*builtin, *self.custom])
+        self.methods = list(dict.fromkeys(self.methods))
+        if self.stop.at_optimum and self.goal == "fit":
+            raise StudyError("stop.at_optimum needs the goal 'minimize' or 'maximize'")
+        return self
+
+
+def packaged_configs() -> dict[str, Path]:
+    """The configs that ship with the package, by name."""
+    package = Path(__file__).parents[1]
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {
+        path.stem: path
+        for pattern in ("*.toml", "extra/*.toml")
+        for path in sorted(folder.glob(pattern))
+    }
+
+
+def load_config(config: str | Path | Mapping[str, Any], **overrides: Any) -> tuple[Config, Path]:
+    """Read and check a config.
+
+    Args:
+        config: A TOML file, the name of a packaged config, or the contents as a mapping.
+        **overrides: Top-level keys to replace. None leaves a key as it is.
+
+    Returns:
+        The config, and the folder that its file names are relative to.
+    """
+    if isinstance(config, Mapping):
+        data, folder = dict(config), Path.cwd()
+    else:
+        path = Path(config)
+        if not path.is_file():
+            packaged = packaged_configs()
+            require_known("config", [str(config)], [*packaged, "or give the path of a TOML file"])
+            path = packaged[str(config)]
+        try:
+            data = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+            raise StudyError(f"{path} is not valid TOML: {error}") from None
+        folder = path.absolute().parent
+    data |= {key: value for key, value in overrides.items() if value is not None}
+    try:
+        return Config.model_validate(data), folder
+    except pydantic.ValidationError as error:
+        raise StudyError(_one_line(error)) from None
+
+
+def _one_line(error: pydantic.ValidationError) -> str:
+    # A union reports once for each of its members, and the deepest report is the apt one.
+    first = max(error.errors(), key=lambda report: len(report["loc"]))
+    key = ".".join(
+        str(part) for part in first["loc"] if not re.search(r"\[|constrained-", str(part))
+    )
+    if first["type"] == "value_error":
+        return f"in [{key}]: {first['ctx']['error']}" if key else str(first["ctx"]["error"])
+    if first["type"] == "missing":
+        return f"the config needs the key {key!r}"
+    message = "Input should be a table" if first["type"] == "model_type" else first["msg"]
+    return f"{key}: {message.replace('Input should', 'should')}, not {first['input']!r}"

@@ -1,0 +1,74 @@
+"""The state of one replicate while it runs."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.studies.case import Case
+from mufasa_torch.studies.seeds import Stream, derive_seed
+
+
+class Replicate:
+    """A replicate's data, spending and history, from a start of `n x (d+1)` and `n x 1`."""
+
+    def __init__(self, case: Case, index: int, seed: int, X: Tensor, Y: Tensor) -> None:
+        self.case, self.index, self.seed, self.X, self.Y = case, index, seed, X, Y
+        self.start_cost = tidy(sum(case.costs[int(source)] for source in X[:, -1].tolist()))
+        self.iteration = 0
+        self.cost = 0.0
+        self.warm_start: Any = None
+        self.exhausted = False
+        self.samples = [self._row(source=None)]
+
+    @property
+    def remaining_budget(self) -> float:
+        return tidy((self.case.config.stop.cost or math.inf) - self.cost)
+
+    @property
+    def step_seed(self) -> int:
+        return derive_seed(self.seed, Stream.STEP, self.iteration)
+
+    @property
+    def progress(self) -> float:
+        """The share used of whichever limit is nearer."""
+        stop = self.case.config.stop
+        return max(self.iteration / max(stop.iterations, 1), self.cost / (stop.cost or math.inf))
+
+    @property
+    def stopped(self) -> bool:
+        """Whether a stop rule holds. The sample that reaches the cost limit may overshoot it."""
+        stop = self.case.config.stop
+        return (
+            self.exhausted
+            or self.iteration >= stop.iterations
+            or self.remaining_budget <= 0
+            or (stop.at_optimum and self.case.at_optimum(self.samples[-1]["best"]))
+        )
+
+    def observe(self, X: Tensor, Y: Tensor) -> None:
+        """Add the `k x (d+1)` samples of one iteration, and their `k x 1` responses."""
+        self.iteration += 1
+        self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
+        sources = [int(source) for source in X[:, -1].tolist()]
+        self.cost = tidy(self.cost + sum(self.case.costs[source] for source in sources))
+        for source, x, y in zip(sources, X[:, :-1], Y, strict=True):
+            sample = self.case.describe(x) | {"response": y.item()}
+            self.samples.append(self._row(self.case.names[source]) | sample)
+
+    def _row(self, source: str | None) -> dict[str, Any]:
+        goal, seen = self.case.config.goal, self.Y[self.X[:, -1] == 0]
+        best = None if goal == "fit" else (seen.min() if goal == "minimize" else seen.max()).item()
+        return {
+            "iteration": self.iteration,
+            "source": source,
+            "cost": self.cost,
+            "best": best,
+            "rrmse": None,
+        }
+
+
+def tidy(cost: float) -> float:
+    """Drop the rounding error of a sum, so that ten costs of 0.1 reach a limit of 1."""
+    return float(f"{cost:.12g}")

@@ -1,0 +1,259 @@
+"""Each kind of method as the runner sees it: a start design, a fit and a proposal."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mufasa_torch.baselines import CoKriging, biased_sources, suggest_cokriging, suggest_mfca
+from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.optim import Search, suggest
+from mufasa_torch.studies import space_filling
+from mufasa_torch.studies.case import Case, with_source
+from mufasa_torch.studies.designs import box_design, farthest_points
+from mufasa_torch.studies.errors import StudyError, require_known
+from mufasa_torch.studies.replicate import Replicate
+from mufasa_torch.studies.seeds import Stream, generator
+
+# Arguments that the study supplies, or that a config cannot express.
+_NOT_OPTIONS = {
+    *("bounds", "candidates", "hierarchy", "q", "search", "seed", "sources", "source_bounds"),
+    *("source_feature", "target_source", "input_transform", "outcome_transform", "cat_levels"),
+    *("X_pending", "X_failed", "remaining_budget", "remaining_iterations"),
+    "inequality_constraints",
+}
+_FILL_POOL = 1024
+_FILL_CHECKPOINTS = 15
+
+
+class Strategy:
+    """A method with a batched `MultiFidelityLVGP` and the two stages of `suggest`.
+
+    The other methods override what they do differently.
+    """
+
+    def __init__(self, case: Case, name: str) -> None:
+        self.case, self.name = case, name
+        self.method = case.config.method(name)
+        self.costs = {0: case.costs[0]} if self.method.target_only else case.costs
+        model_options, rule_options = self.options()
+        require_known(f"option in custom.{name}.model", self.method.model, model_options)
+        require_known(f"option in custom.{name}.suggest", self.method.suggest, rule_options)
+        require_known(
+            "key in [search]", case.config.search, [*inspect.signature(Search).parameters]
+        )
+        try:
+            self.search = Search(**dict[str, Any](case.config.search))
+        except (TypeError, ValueError) as error:
+            raise StudyError(f"in [search]: {error}") from error
+
+    def options(self) -> tuple[list[str], list[str]]:
+        """The names that a config may set on the model, and on the rule."""
+        return _options(MultiFidelityLVGP.__init__), _options(suggest)
+
+    def batch_limit(self, memory: float) -> int:
+        """How many replicates fit into `memory` bytes, by their size at the last iteration."""
+        case, stop = self.case, self.case.config.stop
+        steps = min(stop.iterations, (stop.cost or math.inf) / min(self.costs.values()) + 1)
+        n = sum(case.start_sizes[source] for source in self.costs) + steps
+        pool = 0 if case.candidates is None else len(case.candidates) * len(self.costs)
+        points = max(case.config.test_points, pool)
+        # Counts of live matrices: n x n over the starts of a fit, n x points in a search.
+        return max(1, int(memory / (8 * n * (60 * n + 12 * points))))
+
+    def start(self, seed: int) -> Tensor:
+        """The `n x (d+1)` start design."""
+        sizes = self.case.start_sizes
+        return torch.cat(
+            [with_source(self.case.start_points(seed, s, sizes[s]), s) for s in self.costs]
+        )
+
+    def is_spent(self, run: Replicate) -> bool:
+        """Whether the method has no further step to take, whatever the stop rules say."""
+        return self.method.budget_aware and run.remaining_budget < min(self.costs.values())
+
+    def needs_model(self, iteration: int, last: bool) -> bool:
+        return True
+
+    def fit(self, runs: list[Replicate]) -> Any:
+        options = dict(self.method.model)
+        if isinstance(noise := options.get("noise"), dict):
+            require_known(f"source in custom.{self.name}.model.noise", noise, self.case.names)
+            options["noise"] = {self.case.names.index(name): noise[name] for name in noise}
+        model = MultiFidelityLVGP(
+            torch.stack([run.X for run in runs]),
+            torch.stack([run.Y for run in runs]),
+            sources=list(self.costs),
+            bounds=self.case.bounds,
+            **options,
+        )
+        if runs[0].warm_start is None:
+            return model.fit()
+        return model.fit(warm_start=torch.stack([run.warm_start for run in runs]))
+
+    def warm_starts(self, model: Any) -> Iterable[Any]:
+        """What each replicate's next fit starts from."""
+        return model.hyperparameter_vector()
+
+    def mean(self, model: Any, X: Tensor) -> Tensor:
+        """The target's predicted mean: `m x d` to `batch x m`."""
+        return model.target_model().mean(X)
+
+    def latent(self, model: Any, count: int) -> list[list[dict[str, Any]]]:
+        """For each of `count` replicates, a row on the latent position of each source."""
+        if not isinstance(model, MultiFidelityLVGP) or len(self.costs) == 1:
+            return [[] for _ in range(count)]
+        z = model.latent_positions()
+        distance, correlation = (z - z[:, :1]).norm(dim=-1), model.source_correlation()[:, 0]
+        return [
+            [
+                {"source": name, "z1": z1, "z2": z2, "distance": far, "correlation": alike}
+                for name, (z1, z2, far, alike) in zip(self.case.names, rows, strict=True)
+            ]
+            for rows in torch.dstack([z, distance, correlation]).tolist()
+        ]
+
+    def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
+        """The `batch x k x (d+1)` samples of the next iteration."""
+        options, stop = self.method.suggest | self._step_arguments(runs), self.case.config.stop
+        if self.method.budget_aware:
+            options["remaining_iterations"] = stop.iterations - runs[0].iteration
+            if stop.cost is not None:
+                remaining = [run.remaining_budget for run in runs]
+                options["remaining_budget"] = self.case.bounds.new_tensor(remaining)
+        return suggest(model, self.case.bounds, self.costs, self.case.config.goal, **options).X
+
+    def _step_arguments(self, runs: list[Replicate]) -> dict[str, Any]:
+        seeds = [run.step_seed for run in runs]
+        return {"candidates": self.case.candidates, "search": self.search, "seed": seeds}
+
+
+class CostAware(Strategy):
+    """MFCA, Algorithm B. With `exclude_biased` it drops sources after the first fit."""
+
+    def __init__(self, case: Case, name: str) -> None:
+        super().__init__(case, name)
+        self._allowed: dict[int, Tensor] = {}
+
+    def options(self) -> tuple[list[str], list[str]]:
+        return _options(MultiFidelityLVGP.__init__), ["exclude_biased"]
+
+    def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
+        options = self._step_arguments(runs)
+        if self.method.suggest.get("exclude_biased"):
+            if runs[0].iteration == 0:
+                allowed = ~biased_sources(model)
+                self._allowed = {run.index: row for run, row in zip(runs, allowed, strict=True)}
+            options["sources"] = torch.stack([self._allowed[run.index] for run in runs])
+        return suggest_mfca(model, self.case.bounds, self.costs, self.case.config.goal, **options)
+
+
+class Nested(Strategy):
+    """Recursive CoKriging with nested samples, Algorithm A, one replicate at a time."""
+
+    def __init__(self, case: Case, name: str) -> None:
+        super().__init__(case, name)
+        if case.candidates is not None:
+            raise StudyError(f"{name} searches a box, and cannot replay a table")
+        nested, names = case.config.cokriging, case.names
+        require_known("source in [cokriging]", [*nested.sizes, *(nested.hierarchy or ())], names)
+        by_cost = sorted(self.costs, key=lambda source: (source == 0, self.costs[source]))
+        self.hierarchy = [names.index(level) for level in nested.hierarchy or ()] or by_cost
+        if sorted(self.hierarchy) != list(self.costs) or self.hierarchy[-1] != 0:
+            raise StudyError(f"cokriging.hierarchy must name each source once, {names[0]} last")
+
+    def options(self) -> tuple[list[str], list[str]]:
+        return _options(CoKriging.__init__), _options(suggest_cokriging)
+
+    def batch_limit(self, memory: float) -> int:
+        return 1
+
+    def start(self, seed: int) -> Tensor:
+        """The target's usual design. Each lower level adds to the one above from its own."""
+        case, levels = self.case, list[Tensor]()
+        for source in reversed(self.hierarchy):
+            size = case.config.cokriging.sizes.get(case.names[source], case.start_sizes[source])
+            X = case.start_points(seed, source, size)
+            if levels:
+                above = levels[-1][:, :-1]
+                added = farthest_points(case.to_unit(X), case.to_unit(above), size - len(above))
+                X = torch.cat([above, X[added]])
+            levels.append(with_source(X, source))
+        return torch.cat(levels)
+
+    def fit(self, runs: list[Replicate]) -> Any:
+        [run] = runs
+        options = self.method.model | {"hierarchy": self.hierarchy, "bounds": self.case.bounds}
+        return CoKriging(run.X, run.Y, **options).fit(warm_start=run.warm_start)
+
+    def warm_starts(self, model: Any) -> Iterable[Any]:
+        return [model]
+
+    def mean(self, model: Any, X: Tensor) -> Tensor:
+        return model.predict(X)[0].reshape(1, -1)
+
+    def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
+        options = self.method.suggest | {"search": self.search, "seed": runs[0].step_seed}
+        X = suggest_cokriging(model, self.case.bounds, self.costs, **options)
+        # The history shows an iteration's last sample, which should be its highest level.
+        return torch.stack(sorted(X, key=lambda row: self.hierarchy.index(int(row[-1]))))[None]
+
+
+class SpaceFilling(Strategy):
+    """A fixed plan for all sources. The model is fitted only to score it, at a few iterations."""
+
+    def __init__(self, case: Case, name: str) -> None:
+        super().__init__(case, name)
+        stop = case.config.stop
+        budget = stop.cost or math.inf
+        pool_size = math.inf if case.candidates is None else len(case.candidates)
+        room = {source: pool_size - size for source, size in enumerate(case.start_sizes)}
+        counts = space_filling.allocate(self.costs, budget, stop.iterations, room)
+        self.schedule = space_filling.interleave(counts)
+        spent = np.cumsum([self.costs[source] for source in self.schedule])
+        evenly = np.linspace(0, len(spent), _FILL_CHECKPOINTS + 1).round().tolist()
+        self._checkpoints = {*evenly, int((spent <= budget / 4).sum())}
+        self._plans: dict[int, Tensor] = {}
+
+    def options(self) -> tuple[list[str], list[str]]:
+        return _options(MultiFidelityLVGP.__init__), []
+
+    def is_spent(self, run: Replicate) -> bool:
+        return run.iteration == len(self.schedule)
+
+    def needs_model(self, iteration: int, last: bool) -> bool:
+        return self.case.config.scored and (last or iteration in self._checkpoints)
+
+    def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
+        if runs[0].iteration == 0:
+            self._plans = {run.index: self._plan(run) for run in runs}
+        return torch.stack([self._plans[run.index][[run.iteration]] for run in runs])
+
+    def _plan(self, run: Replicate) -> Tensor:
+        case, pool = self.case, self.case.candidates
+        if pool is None:
+            size, rng = max(_FILL_POOL, 4 * len(self.schedule)), generator(run.seed, Stream.FILL)
+            pool = case.from_unit(box_design("sobol", size, case.bounds.shape[-1], rng))
+        start = {s: case.to_unit(run.X[run.X[:, -1] == s, :-1]) for s in self.costs}
+        chosen = space_filling.fill(case.to_unit(pool), start, self.schedule)
+        return torch.column_stack([pool[chosen], pool.new_tensor(self.schedule)])
+
+
+def make_strategy(case: Case, name: str) -> Strategy:
+    """The strategy of a named method. This also checks the method's options."""
+    kinds = {
+        "two-stage": Strategy,
+        "mfca": CostAware,
+        "cokriging": Nested,
+        "space-filling": SpaceFilling,
+    }
+    return kinds[case.config.method(name).rule](case, name)
+
+
+def _options(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name not in _NOT_OPTIONS]
