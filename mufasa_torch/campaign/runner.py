@@ -79,6 +79,12 @@ class Runner:
         self.last_failure: dict[int, str | None] = {}
 
     def run(self) -> None:
+        spec = self.ledger.spec
+        if spec.target_id not in self.functions and not self._has_worked(spec.target_id):
+            raise ValueError(
+                f"The target, {spec.target!r}, has neither a function nor an observation, so "
+                "there is nothing to guide the other sources."
+            )
         self.save()  # Learn of a bad path before an evaluation of hours, not after.
         with tqdm(
             total=self.budget if math.isfinite(self.budget) else None,
@@ -92,6 +98,7 @@ class Runner:
             except BaseException as error:
                 self._wind_down(interrupted=not isinstance(error, Exception))
                 raise
+            self.bar.set_postfix(self._summary() | {"stopped": self._why_stopped()})
         self._report_failing_sources()
 
     def _start_next(self) -> bool:
@@ -191,6 +198,16 @@ class Runner:
                     RuntimeWarning,
                     stacklevel=4,
                 )
+
+    def _why_stopped(self) -> str:
+        target = self.ledger.spec.target_id
+        if len(self.started) == self.max_iterations:
+            return "max_iterations"
+        if self._keeps_failing(target):
+            return "the target keeps failing"
+        if not self._has_worked(target):
+            return "no result of the target within the budget"
+        return "nothing left within the budget"
 
     def _summary(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"runs": len(self.started) - len(self.in_flight)}

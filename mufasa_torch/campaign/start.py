@@ -52,14 +52,15 @@ class StartDesign:
     def is_enough(self) -> bool:
         """Whether what has been told can carry adaptive steps.
 
-        The target's last run is the last of the design. So this waits for a design of ours to
-        finish, and yet accepts a smaller one of the user's.
+        Unless it is its only one, the target's last run is the last of the design. So this waits
+        for a design of ours to finish, and yet accepts a smaller one of the user's.
         """
         done = self.ledger.having("done")
-        if not any(run.source == self.target for run in done):
+        on_target = self._count(self.target, done)
+        if on_target == 0:
             return False
         short = self._short(self.ledger.having("done", "failed"))
-        if len(done) >= self.fewest_rows:
+        if on_target > 1 and len(done) >= self.fewest_rows:
             short = [source for source in short if source == self.target]
         return all(self.next_run(source, [], math.inf) is None for source in short)
 
