@@ -1,0 +1,124 @@
+"""Turns the arguments of `MultiFidelityLVGP` into its structure and default transforms."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+
+import torch
+from botorch.models.transforms import Normalize, Standardize
+from torch import Tensor
+
+from mufasa_torch.models.checks import DataError, check_bounds, check_choice, check_whole
+from mufasa_torch.models.levels import Levels
+from mufasa_torch.models.rows import with_source
+from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, Structure
+
+NoiseOption = str | float | Mapping[int, str | float] | None
+
+
+def read_columns(
+    train_X: Tensor,
+    source_feature: int,
+    target_source: int,
+    sources: Collection[int] | None,
+    cat_dims: Sequence[int],
+    cat_levels: Mapping[int, Collection[int]] | None,
+) -> tuple[int, Levels, tuple[tuple[int, Levels], ...]]:
+    """The source column, the source ids, and each categorical column with its levels."""
+    width = train_X.shape[-1]
+
+    def position(name: str, column: int) -> int:
+        if not -width <= column < width:
+            raise DataError(f"`{name}` names column {column}, but `train_X` has {width} columns.")
+        return column % width
+
+    def ids(column: int, declared: Collection[int] | None, meaning: str, name: str) -> set[float]:
+        check_whole("train_X", train_X[..., column], meaning)
+        seen = set(train_X[..., column].unique().tolist())
+        if declared is not None and not seen <= set(declared):
+            raise DataError(
+                f"`train_X` holds the {meaning} {min(seen - set(declared)):g}, "
+                f"which is missing from `{name}`."
+            )
+        return seen if declared is None else set(declared)
+
+    source_column = position("source_feature", source_feature)
+    source_ids = ids(source_column, sources, "source id", "sources")
+    has_target = (train_X[..., source_column] == target_source).any(-1)
+    if not has_target.all():
+        where = f" in batch {(~has_target).nonzero()[0].tolist()}" if has_target.dim() else ""
+        raise DataError(
+            f"`train_X` has no observation of the target source{where}: `target_source` is "
+            f"{target_source}, and the sources are {sorted(map(int, source_ids))}."
+        )
+
+    columns = sorted({position("cat_dims", column) for column in cat_dims})
+    if source_column in columns:
+        raise DataError(f"`cat_dims` names column {source_column}, which is the source column.")
+    declared = {position("cat_levels", col): levels for col, levels in (cat_levels or {}).items()}
+    if not set(declared) <= set(columns):
+        raise DataError(f"`cat_levels` names columns {sorted(declared)}, but `cat_dims` {columns}.")
+    categories = []
+    for column in columns:
+        meaning = f"category (column {column})"
+        levels = ids(column, declared.get(column), meaning, "cat_levels")
+        categories.append((column, Levels.of(levels, name=meaning)))
+    return source_column, Levels.of(source_ids, target_source, "source id"), tuple(categories)
+
+
+def read_parts(variant: str, without: Collection[str], num_sources: int) -> frozenset[str]:
+    """Which of `ROBUST_PARTS` the model has."""
+    check_choice("variant", variant, ("robust", "paper"))
+    for part in without:
+        check_choice("without", part, ROBUST_PARTS)
+    if variant == "paper":
+        return frozenset()
+    # All other parts tell sources apart.
+    return frozenset(ROBUST_PARTS if num_sources > 1 else ["priors"]) - set(without)
+
+
+def read_kernel(kernel: str | None, variant: str) -> str:
+    kernel = kernel or "rbf"
+    check_choice("kernel", kernel, KERNELS)
+    return kernel
+
+
+def read_noise(
+    noise: NoiseOption, default: str, sources: Levels
+) -> tuple[tuple[int, ...], list[float]]:
+    """The positions of the sources with learned noise, and each source's fixed variance."""
+    if not isinstance(noise, Mapping):
+        noise = dict.fromkeys(sources.ids, default if noise is None else noise)
+    if unknown := set(noise) - set(sources.ids):
+        raise DataError(f"`noise` names the unknown sources {sorted(unknown)}.")
+    modes = [noise.get(source, default) for source in sources.ids]
+    for mode in modes:
+        if mode not in ("learned", "none") and (isinstance(mode, str) or not 0 <= mode < math.inf):
+            raise DataError(f'`noise` must be "learned", "none" or a variance, but is {mode!r}.')
+    learned = tuple(position for position, mode in enumerate(modes) if mode == "learned")
+    return learned, [0.0 if isinstance(mode, str) else float(mode) for mode in modes]
+
+
+def default_input_transform(
+    train_X: Tensor, bounds: Tensor | None, structure: Structure
+) -> Normalize:
+    """Map the continuous columns from `bounds`, or the data's range, to the unit interval."""
+    if bounds is None:
+        lower, upper = train_X.detach().aminmax(dim=-2, keepdim=True)
+    else:
+        check_bounds("bounds", bounds, structure.num_columns - 1)
+        box = with_source(bounds.to(train_X), 0, structure.source_column)
+        lower, upper = box.expand(*train_X.shape[:-2], -1, -1).split(1, dim=-2)
+    # A column without a range is scaled by its size, so that its units still do not matter.
+    upper = torch.where(upper > lower, upper, lower + lower.abs() + (lower == 0))
+    unit = torch.cat([torch.zeros_like(lower), torch.ones_like(lower)], dim=-2)
+    columns = list(structure.continuous)
+    unit[..., columns] = torch.cat([lower, upper], dim=-2)[..., columns]
+    return Normalize(structure.num_columns, bounds=unit)
+
+
+def default_outcome_transform(train_Y: Tensor) -> Standardize:
+    """`Standardize`, whose own threshold would take outcomes near 1e-9 for a constant."""
+    limits = torch.finfo(train_Y.dtype)
+    rounding = 4 * limits.eps * train_Y.detach().abs().amax(dim=(-2, -1)).min().item()
+    with torch.device(train_Y.device):
+        return Standardize(1, batch_shape=train_Y.shape[:-2], min_stdv=max(rounding, limits.tiny))

@@ -1,0 +1,265 @@
+"""What BoTorch expects of an exact GP, served from a cached dense factorisation."""
+
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from typing import Any, Self
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
+from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms import Standardize
+from botorch.posteriors import Posterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from mufasa_torch.models.checks import ShapeError, check_observations, check_rows, check_whole
+from mufasa_torch.models.dense import Covariance, Points
+from mufasa_torch.models.loss import Data
+from mufasa_torch.models.modules import Modules
+from mufasa_torch.models.rows import join_rows
+from mufasa_torch.models.snapshot import Snapshot, normal_posterior
+from mufasa_torch.models.structure import Structure
+
+
+class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
+    """The base of `MultiFidelityLVGP`: training data, prediction and conditioning.
+
+    Calling the model takes GPyTorch's own path, and gives what `posterior` gives.
+    """
+
+    def __init__(self, train_X: Tensor, train_Y: Tensor, modules: Modules) -> None:
+        ExactGP.__init__(self, train_X, train_Y.squeeze(-1), modules.likelihood)
+        self._set_dimensions(train_X, train_Y)
+        self.mean_module, self.covar_module = modules.mean, modules.kernel
+        self._parts = modules
+        self._cache: tuple[list[Tensor], Snapshot] | None = None
+
+    @property
+    def structure(self) -> Structure:
+        return self._parts.structure
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the outcome transform, if any, leaves the posterior Gaussian."""
+        return type(getattr(self, "outcome_transform", None)) in (type(None), Standardize)
+
+    @property
+    def train_X(self) -> Tensor:
+        """The `batch x n x (d+1)` training inputs, as given."""
+        return self._original_train_inputs if self._has_transformed_inputs else self.train_inputs[0]
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The `batch x n x 1` training outcomes, in their own units."""
+        Y = self.train_targets.unsqueeze(-1)
+        if hasattr(self, "outcome_transform"):
+            Y, _ = self.outcome_transform.untransform(Y, X=self.train_X)
+        return Y
+
+    def forward(self, x: Tensor) -> MultivariateNormal:
+        if self.training:
+            x = self.transform_inputs(x)
+        return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The posterior at `batch x q x (d+1)` rows, each with its source id.
+
+        Args:
+            X: The rows.
+            output_indices: Unused, as the model has one output.
+            observation_noise: True adds the noise of each row's source. A `batch x q x 1` tensor
+                adds that variance instead; as in all of BoTorch, it is in the units of the
+                transformed outcome.
+            posterior_transform: Applied to the result.
+        """
+        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        mean, covariance = self.snapshot().moments(X, with_noise=observation_noise is True)
+        if isinstance(observation_noise, Tensor):
+            noise = observation_noise.squeeze(-1) * self._outcome_map()[1].square()
+            covariance = covariance + noise.expand(*noise.shape[:-1], mean.shape[-1]).diag_embed()
+            mean = mean.expand(torch.broadcast_shapes(mean.shape, covariance.shape[:-1]))
+        dtype = self.train_targets.dtype
+        posterior = normal_posterior(mean.to(dtype), covariance.to(dtype))
+        if not self.is_linear:
+            posterior = self.outcome_transform.untransform_posterior(posterior, X=X)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def snapshot(self) -> Snapshot:
+        """The factorised posterior, rebuilt only when something that it depends on has changed.
+
+        Under a non-linear outcome transform it describes the transformed outcome.
+        """
+        if self.training:
+            self.eval()
+        X, y = self.train_inputs[0], self.train_targets
+        if X.requires_grad or y.requires_grad:
+            # A cached graph could be differentiated only once.
+            return self.snapshot_at(self.hyperparameter_vector())
+        # Comparing values catches writes through `.data`, which GPyTorch's setters make.
+        state = [self.hyperparameter_vector(), *self._outcome_map(), _unexpanded(X), y]
+        if self._cache is None or not all(map(_same, state, self._cache[0])):
+            with torch.inference_mode(False):
+                self._cache = ([part.clone() for part in state], self.snapshot_at(state[0].clone()))
+        return self._cache[1]
+
+    def snapshot_at(self, vector: Tensor, structure: Structure | None = None) -> Snapshot:
+        """The posterior on this model's data for other hyperparameters or another kernel."""
+        noise = self._parts.noise
+        return Snapshot(
+            Covariance(structure or self.structure, vector.double()),
+            self.dense_data(),
+            self.mean_module.shift.double(),
+            noise.known_for_new_rows().double(),
+            self._transform_rows,
+            self._outcome_map(),
+        )
+
+    def dense_data(self) -> Data:
+        """The training data in the model's units."""
+        X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
+        points = Points.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
+        y = self.train_targets.double() - points.take(self.mean_module.shift.double())
+        return Data(points, y, self._parts.noise.known_for_training().double())
+
+    def hyperparameter_vector(self) -> Tensor:
+        """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""
+        parts = self._parts
+        if (self.covar_module, self.mean_module, self.likelihood) != (
+            parts.kernel,
+            parts.mean,
+            parts.likelihood,
+        ):
+            raise UnsupportedError(
+                "The kernel, mean and likelihood of this model cannot be replaced. To use a kernel "
+                "of your own, give `SingleTaskGP` a product with `LatentKernel`."
+            )
+        return parts.read()
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
+        """A copy of the model that has also seen `Y` at `X`, with the same hyperparameters.
+
+        Args:
+            X: `batch x q x (d+1)` rows.
+            Y: `(fantasies) x batch x q x 1` outcomes, in their own units.
+            noise: Their known variance; as in all of BoTorch, in the units of the transformed
+                outcome. By default the mean known variance of each row's source.
+        """
+        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        check_observations(X, Y, None, ("X", "Y", "noise"))
+        check_whole("X", X[..., self.structure.source_column], "source id")
+        if self.training:
+            self.eval()
+        X, Y = X.to(self.train_targets), Y.to(self.train_targets)
+        if hasattr(self, "outcome_transform"):
+            Y, _ = self.outcome_transform(Y, X=X)
+        source_noise = self._parts.noise
+        if noise is None:
+            variance = source_noise.known_for_new_rows() - source_noise.fixed
+            noise = self._one_hot(X) @ variance.unsqueeze(-1)
+        else:
+            check_observations(X, noise.to(X), noise.to(X), ("X", "noise", "noise"))
+
+        variance = join_rows(source_noise.train_variance.unsqueeze(-1), noise.to(X)).squeeze(-1)
+        targets = join_rows(self.train_targets.unsqueeze(-1), Y).squeeze(-1)
+        raw = join_rows(_unexpanded(self.train_X, self._parts.batch_shape), X)
+        inputs = join_rows(
+            _unexpanded(self.train_inputs[0], self._parts.batch_shape), self.transform_inputs(X)
+        )
+        batch_shape = torch.broadcast_shapes(targets.shape[:-1], inputs.shape[:-2])
+
+        # The data are replaced below, and may be part of a graph, which cannot be copied.
+        data = (*self.train_inputs, self.train_targets, self.train_X, source_noise.train_variance)
+        model = deepcopy(self, {id(tensor): tensor for tensor in data})
+        model._original_train_inputs = raw.expand(*batch_shape, -1, -1)
+        model.train_inputs = (inputs.expand(*batch_shape, -1, -1),)
+        model.train_targets = targets.expand(*batch_shape, -1)
+        model._input_batch_shape = model._aug_batch_shape = batch_shape
+        model._set_noise_rows(raw, variance)
+        return model
+
+    def set_train_data(
+        self,
+        inputs: Tensor | Iterable[Tensor] | None = None,
+        targets: Tensor | None = None,
+        strict: bool = True,
+    ) -> None:
+        """Replace `train_inputs` and `train_targets`, in the units that those are in.
+
+        As in all of BoTorch, `targets` are transformed outcomes, and `inputs` are transformed
+        while the model is in evaluation mode.
+        """
+        if inputs is not None:
+            (X,) = [inputs] if isinstance(inputs, Tensor) else inputs
+            variance = self._parts.noise.train_variance
+            if variance.shape[-1] != X.shape[-2]:
+                if variance.any():
+                    raise ShapeError("`inputs` must have as many rows as `train_Yvar` has.")
+                variance = X.new_zeros(X.shape[-2])
+            super().set_train_data(X, strict=strict)
+            self._set_noise_rows(_unexpanded(X, self._parts.batch_shape), variance)
+            self._input_batch_shape = self._aug_batch_shape = X.shape[:-2]
+            if self._has_transformed_inputs and X is not self._original_train_inputs:
+                self._original_train_inputs = self.input_transform.untransform(X)
+        super().set_train_data(targets=targets, strict=strict)
+        self._cache = None
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        # Transformed inputs and known variances must follow the transforms that are loaded.
+        was_training, old_unit = self.training, self._outcome_map()[1]
+        self.train()
+        super().load_state_dict(state_dict, *args, **kwargs)
+        noise = self._parts.noise
+        ratio = (old_unit / self._outcome_map()[1]).square().to(noise.fixed)
+        noise.fixed, noise.train_variance = noise.fixed * ratio, noise.train_variance * ratio
+        if not was_training:
+            self.eval()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_cache": None, "prediction_strategy": None}
+
+    def _apply(self, fn: Any) -> Self:
+        if self._original_train_inputs is not None:
+            self._original_train_inputs = fn(self._original_train_inputs)
+        return super()._apply(fn)
+
+    def _clear_cache(self) -> None:
+        super()._clear_cache()
+        self._cache = None
+
+    def _transform_rows(self, X: Tensor) -> Tensor:
+        return self.transform_inputs(X.to(self.train_targets.dtype))
+
+    def _one_hot(self, X: Tensor) -> Tensor:
+        return self.structure.sources.one_hot(X[..., self.structure.source_column])
+
+    def _set_noise_rows(self, X: Tensor, variance: Tensor) -> None:
+        self._parts.noise.train_source = self._one_hot(X)
+        self._parts.noise.train_variance = variance
+
+    def _outcome_map(self) -> tuple[Tensor, Tensor]:
+        """The `batch x 1` shift and scale that undo a linear outcome transform."""
+        if self.is_linear and hasattr(self, "outcome_transform"):
+            transform = self.outcome_transform
+            return transform.means.squeeze(-1).double(), transform.stdvs.squeeze(-1).double()
+        zero = self.train_targets.new_zeros(1, dtype=torch.float64)
+        return zero, zero + 1
+
+
+def _same(first: Tensor, second: Tensor) -> bool:
+    return (first.dtype, first.device) == (second.dtype, second.device) and first.equal(second)
+
+
+def _unexpanded(X: Tensor, keep: tuple[int, ...] = ()) -> Tensor:
+    """Drop the leading dimensions along which rows are mere repeats, as they are for fantasies."""
+    while X.dim() > len(keep) + 2 and X.stride(0) == 0:
+        X = X[0]
+    return X

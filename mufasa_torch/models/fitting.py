@@ -1,0 +1,204 @@
+"""The multi-start fit: where the starts lie, and which of their results is kept."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from botorch.exceptions import ModelFittingError
+from torch import Tensor
+
+from mufasa_torch.models.dense import Covariance
+from mufasa_torch.models.loss import Data, Loss
+from mufasa_torch.models.moments import source_moments
+from mufasa_torch.models.newton import minimize
+from mufasa_torch.models.structure import Structure
+
+# A source less correlated with the target than this may be so because its sign is wrong.
+_DOUBTFUL_CORRELATION = 0.7
+_STARTING_NOISE = (math.log(0.03), math.log(0.2))
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The effort of a fit.
+
+    Attributes:
+        fresh_starts: The number of fresh starts; by default it falls as the data grow.
+        max_iterations: The most iterations of a start.
+        tolerance: A start has converged when a step gains less log posterior than this.
+        seed: Chooses the fresh starts.
+    """
+
+    fresh_starts: int | None = None
+    max_iterations: int = 60
+    tolerance: float = 2e-3
+    seed: int = 0
+
+
+def fit_hyperparameters(
+    structure: Structure,
+    data: Data,
+    current: Tensor,
+    frozen: Tensor,
+    is_warm: bool,
+    options: FitOptions,
+) -> Tensor:
+    """Maximise the log posterior of each replicate.
+
+    Args:
+        structure: The model's structure.
+        data: The data, with the replicates as the one batch dimension.
+        current: `replicates x P`, the first start.
+        frozen: `P` flags for the hyperparameters that keep their `current` values.
+        is_warm: Whether `current` was fitted to nearly the same data.
+        options: The effort.
+
+    Returns:
+        The best `replicates x P` hyperparameters.
+    """
+    loss = Loss(structure, data)
+    n = data.y.shape[-1]
+    rng = np.random.default_rng([options.seed, n])
+    counts = _count_fresh_starts(structure, data, is_warm, options, rng)
+    starts = torch.cat([current[None], _fresh_starts(structure, data, int(counts.max()), rng)])
+    wanted = torch.arange(len(starts), device=counts.device).unsqueeze(-1) <= counts
+    best, value = _best_of(loss, starts, wanted, frozen, options)
+
+    if "sign" in structure.blocks and counts.any():
+        flipped, doubtful = _flip_doubtful_signs(structure, best)
+        doubtful &= counts > 0
+        if doubtful.any():
+            wanted = torch.cat([doubtful.any(0, keepdim=True), doubtful])
+            other, other_value = _best_of(
+                loss, torch.cat([best[None], flipped]), wanted, frozen, options
+            )
+            best = torch.where((other_value < value).unsqueeze(-1), other, best)
+
+    if not value.isfinite().all():
+        raise ModelFittingError(
+            "The covariance could not be factorised at any start, in replicates "
+            f"{(~value.isfinite()).nonzero().flatten().tolist()}. Pass a larger `nugget`."
+        )
+    if not structure.parts and not frozen[:2].any():
+        best = _with_exact_mean_and_variance(structure, data, best)
+    return best
+
+
+def _best_of(
+    loss: Loss, starts: Tensor, wanted: Tensor, frozen: Tensor, options: FitOptions
+) -> tuple[Tensor, Tensor]:
+    """Run the `wanted` of `starts x replicates x P` starts, and keep each replicate's best."""
+    starts = torch.where(frozen, starts[0], starts)
+    replicate = wanted.nonzero()[:, 1]
+    chosen = starts[wanted]
+    lower, upper = (torch.where(frozen, chosen, limit) for limit in loss.structure.limits(chosen))
+    if "sign" in loss.structure.blocks:
+        for bound in (lower, upper):
+            loss.structure.split(bound)["sign"].copy_(loss.structure.split(chosen)["sign"])
+    values = starts.new_full(wanted.shape, math.inf)
+    starts[wanted], values[wanted] = minimize(
+        lambda vector, index: loss(vector, replicate[index]),
+        chosen,
+        lower,
+        upper,
+        max_iterations=options.max_iterations,
+        tolerance=options.tolerance,
+        max_step=2.0,
+        groups=replicate,
+    )
+    value, winner = values.min(dim=0)
+    return starts.take_along_dim(winner[None, :, None], dim=0)[0], value
+
+
+def _count_fresh_starts(
+    structure: Structure, data: Data, is_warm: bool, options: FitOptions, rng: np.random.Generator
+) -> Tensor:
+    """How many fresh starts each replicate gets."""
+    n = data.y.shape[-1]
+    target_is_new = data.points.source[:, -1, structure.sources.reference].long()
+    if options.fresh_starts is not None:
+        return torch.full_like(target_is_new, options.fresh_starts)
+    if not is_warm:
+        return torch.full_like(target_is_new, 7 if n <= 100 else 3 if n <= 400 else 1)
+    # One more row moves the optimum less the more rows there are, unless it is the target's.
+    count = int(min(2.0, (50 / n) ** 2) + rng.random())
+    return (2 * target_is_new).clamp_min(count)
+
+
+def _fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.Generator) -> Tensor:
+    """`count x replicates x P` starts about the prior's centre.
+
+    The random numbers of a start depend neither on `count` nor on the replicate, so that a
+    replicate is fitted alike in any batch.
+    """
+    initial = structure.initial_vector(data.y)
+    draws = initial.new_tensor(rng.standard_normal((count, len(initial) + 2)))
+    starts = (initial + 0.5 * draws[:, 2:]).unsqueeze(1).repeat(1, len(data.y), 1)
+    raw = structure.split(starts)
+    raw["mean"].zero_()
+    raw["amplitude"].zero_()
+    raw["lengthscale"] += 0.7 * draws[:, 0, None, None] - 0.3
+    raw["distance"] += 0.7 * draws[:, 1, None, None]
+    raw["angle"] += 3 * (raw["angle"] - structure.split(initial)["angle"])
+    if "noise" in raw:
+        # The gradient vanishes with the noise, so a start must come down to it from above.
+        raw["noise"][0::2], raw["noise"][1::2] = _STARTING_NOISE
+    if "sign" in raw:
+        raw["sign"].fill_(1.0)
+
+    # Every other start takes each source's scale and offset from its own sample moments.
+    _, centre, spread = source_moments(data.y, data.points.source)
+    typical = spread.log().mean(dim=-1, keepdim=True)
+    if "scale" in raw:
+        raw["scale"].zero_()
+        raw["amplitude"][0::2] = typical
+        raw["scale"][0::2] = spread.log() - typical
+    if "offset" in raw:
+        middle = centre[:, structure.sources.reference, None]
+        raw["mean"][0::2] = middle
+        raw["offset"][0::2] = ((centre - middle).abs() / spread).clamp_min(0.3).log()
+    return starts
+
+
+def _flip_doubtful_signs(structure: Structure, best: Tensor) -> tuple[Tensor, Tensor]:
+    """For each source, the fit with its sign flipped, and whether that is worth trying.
+
+    Returns:
+        `sources x replicates x P` starts and `sources x replicates` flags. The target's start
+        flips all the others, and is tried when all are in doubt.
+    """
+    levels = structure.sources
+    correlation = Covariance(structure, best).source_correlation(True)[:, levels.reference].abs()
+    doubtful = (correlation < _DOUBTFUL_CORRELATION).T.clone()
+    doubtful[levels.reference] = doubtful[levels.others].all(0) & (len(levels) > 2)
+
+    flips = torch.eye(len(levels), dtype=torch.bool, device=best.device)
+    flips[levels.reference] = ~flips[levels.reference]
+    flips = flips.unsqueeze(1)
+    starts = best.repeat(len(levels), 1, 1)
+    raw, initial = structure.split(starts), structure.split(structure.initial_vector(best))
+    raw["sign"] *= 1 - 2 * flips.to(best)
+    raw["distance"].copy_(initial["distance"].where(flips[..., levels.others], raw["distance"]))
+    if "discrepancy" in raw:
+        raw["discrepancy"].clamp_(max=math.log(0.3))
+    if "noise" in raw:
+        raw["noise"].clamp_(*_STARTING_NOISE)
+    return starts, doubtful
+
+
+def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:
+    """Set the mean and variance by Eq. 3 and 4, which hold where no noise is given."""
+    covariance, points = Covariance(structure, vector), data.points
+    R = covariance(points, points) + points.take(covariance.noise()).diag_embed()
+    factor, failed = torch.linalg.cholesky_ex(R)
+    sides = torch.stack([torch.ones_like(data.y), data.y], dim=-1)
+    ones, y = torch.linalg.solve_triangular(factor, sides, upper=False).unbind(-1)
+    mean = (ones * y).sum(-1, keepdim=True) / ones.square().sum(-1, keepdim=True)
+    exact = vector.clone()
+    raw = structure.split(exact)
+    raw["mean"].copy_(mean)
+    raw["amplitude"].copy_(0.5 * (y - mean * ones).square().mean(-1, keepdim=True).log())
+    raw["amplitude"].clamp_(min=structure.blocks["amplitude"].limits[0])
+    holds = (failed == 0) & ~data.known_noise.any(-1)
+    return torch.where(holds.unsqueeze(-1), exact, vector)

@@ -1,0 +1,250 @@
+"""The multi-fidelity latent-variable Gaussian process (MF-LVGP) of the paper's section 2."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, Self
+
+import torch
+from botorch.exceptions import UnsupportedError
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.optim.fit import fit_gpytorch_mll_scipy
+from botorch.utils.types import DEFAULT
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from torch import Tensor
+
+from mufasa_torch.models import arguments
+from mufasa_torch.models.checks import DataError, ShapeError, check_observations, check_rows
+from mufasa_torch.models.exact_gp import DenseExactGP
+from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
+from mufasa_torch.models.modules import Modules
+from mufasa_torch.models.moments import gross_offsets
+from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.target_model import TargetModel
+
+
+class MultiFidelityLVGP(DenseExactGP):
+    """One exact GP over all sources, with a learned latent position for each.
+
+    Args:
+        train_X: `batch x n x (d+1)` inputs, with an integer source id in one column.
+        train_Y: `batch x n x 1` outcomes.
+        train_Yvar: `batch x n x 1` known noise variances.
+        source_feature: The column of the source id.
+        target_source: The id of the expensive source of truth.
+        cat_dims: Columns of `train_X` that hold integer category codes. Each is embedded as the
+            sources are.
+        variant: `"paper"` is Eq. 1 to 7: one mean, one variance and maximum likelihood.
+            `"robust"` adds priors, and for each source a scale, a sign, an offset, a discrepancy
+            term and learned noise.
+        sources: All source ids, where some have no observation yet.
+        cat_levels: All codes of a categorical column, where some have no observation yet.
+        bounds: The `2 x d` domain, which the default input transform maps to the unit cube. By
+            default the range of the data.
+        kernel: `"rbf"` or `"matern"` (5/2), on the continuous inputs.
+        noise: `"learned"`, `"none"` or a fixed variance, or a mapping from source ids to these.
+            It adds to `train_Yvar`. By default it is learned by the robust variant unless
+            `train_Yvar` is given.
+        nugget: A variance added to every observation, relative to its source's prior variance.
+        without: Parts of the robust variant to leave out: `"priors"`, `"scales"`, `"signs"`,
+            `"offsets"` or `"discrepancy"`.
+        input_transform: Replaces the default scaling; `None` for none. It must leave the source
+            and categorical columns as they are. The priors expect inputs in the unit cube.
+        outcome_transform: Replaces the default standardisation; `None` for none.
+
+    Example:
+        >>> model = MultiFidelityLVGP(train_X, train_Y)
+        >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        >>> model.target_model().posterior(test_X)
+    """
+
+    def __init__(
+        self,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        *,
+        source_feature: int = -1,
+        target_source: int = 0,
+        cat_dims: Sequence[int] = (),
+        variant: str = "robust",
+        sources: Collection[int] | None = None,
+        cat_levels: Mapping[int, Collection[int]] | None = None,
+        bounds: Tensor | None = None,
+        kernel: str | None = None,
+        noise: arguments.NoiseOption = None,
+        nugget: float = 1e-8,
+        without: Collection[str] = (),
+        input_transform: InputTransform | None = DEFAULT,
+        outcome_transform: OutcomeTransform | None = DEFAULT,
+    ) -> None:
+        _check_training_data(train_X, train_Y, train_Yvar)
+        if not 0 <= nugget < 1:
+            raise DataError(f"`nugget` must be at least 0 and below 1, but is {nugget}.")
+        column, levels, categories = arguments.read_columns(
+            train_X, source_feature, target_source, sources, cat_dims, cat_levels
+        )
+        learns_noise = variant == "robust" and train_Yvar is None
+        learned_noise, fixed_noise = arguments.read_noise(
+            noise, "learned" if learns_noise else "none", levels
+        )
+        qualitative = [column, *dict(categories)]
+        structure = Structure(
+            source_column=column,
+            sources=levels,
+            continuous=tuple(i for i in range(train_X.shape[-1]) if i not in qualitative),
+            categories=categories,
+            kernel=arguments.read_kernel(kernel, variant),
+            parts=arguments.read_parts(variant, without, len(levels)),
+            learned_noise=learned_noise,
+            nugget=nugget,
+        )
+
+        if input_transform is DEFAULT:
+            input_transform = arguments.default_input_transform(train_X, bounds, structure)
+        elif bounds is not None:
+            raise DataError("`bounds` sets the default input transform; pass only one of the two.")
+        elif input_transform is not None:
+            _check_input_transform(input_transform.to(train_X), train_X, qualitative)
+        if outcome_transform is DEFAULT:
+            outcome_transform = arguments.default_outcome_transform(train_Y)
+        Y, Yvar = train_Y, train_Yvar
+        if outcome_transform is not None:
+            Y, Yvar = outcome_transform.train()(Y, Yvar, X=train_X)
+            check_rows("outcome_transform(train_Y)", Y)
+            outcome_transform.eval()
+
+        shift = gross_offsets(
+            Y.detach().squeeze(-1), levels.one_hot(train_X[..., column]), structure
+        )
+        fixed = shift.new_tensor(fixed_noise).expand_as(shift)
+        super().__init__(train_X, Y, Modules(structure, shift, fixed))
+        if input_transform is not None:
+            self.input_transform = input_transform
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform.to(train_X)
+        if any(fixed_noise) and not self.is_linear:
+            raise UnsupportedError("A fixed `noise` needs a linear `outcome_transform`.")
+        self._parts.noise.fixed = fixed / self._outcome_map()[1].square().to(fixed)
+        self._set_noise_rows(train_X, (torch.zeros_like(Y) if Yvar is None else Yvar).squeeze(-1))
+
+    @property
+    def sources(self) -> tuple[int, ...]:
+        """The source ids in ascending order, which is the order of all results by source."""
+        return self.structure.sources.ids
+
+    @property
+    def target_source(self) -> int:
+        return self.structure.target
+
+    def target_model(self) -> TargetModel:
+        """A BoTorch model of the target alone, on the `d` input columns."""
+        return TargetModel(self)
+
+    def latent_positions(self) -> Tensor:
+        """The `batch x sources x 2` latent positions, with the target at the origin."""
+        return self._parts.source_kernel.positions.detach().expand(*self.batch_shape, -1, -1)
+
+    def source_correlation(self) -> Tensor:
+        """The `batch x sources x sources` prior correlation of the sources' variation in `x`.
+
+        For the paper's variant this is `exp(-|z - z'|^2)`. In the robust one it takes the sign of
+        the scales, and a source's own discrepancy lowers it.
+        """
+        correlation = self.snapshot().covariance.source_correlation()
+        return correlation.to(self.train_targets).expand(*self.batch_shape, -1, -1)
+
+    def fit(self, warm_start: "Tensor | MultiFidelityLVGP | None" = None, **options: Any) -> Self:
+        """Fit the hyperparameters, as `fit_gpytorch_mll` does, and return the model.
+
+        The present hyperparameters are one start among fresh ones. The result depends on the
+        data and the arguments alone.
+
+        Args:
+            warm_start: A model fitted to nearly the same data, or its `hyperparameter_vector`.
+                It replaces the present hyperparameters as a start, and most of the fresh starts.
+            **options: The fields of `FitOptions`: `fresh_starts`, `max_iterations`, `tolerance`
+                and `seed`.
+        """
+        current = self.hyperparameter_vector()
+        if self.batch_shape != current.shape[:-1]:
+            raise UnsupportedError(
+                f"The data have batch shape {tuple(self.batch_shape)} but the hyperparameters "
+                f"{tuple(current.shape[:-1])}, so this model cannot be fitted. Build a new one."
+            )
+        if isinstance(warm_start, MultiFidelityLVGP):
+            warm_start = warm_start.hyperparameter_vector()
+        if warm_start is not None:
+            if warm_start.shape not in (current.shape, current.shape[-1:]):
+                raise ShapeError(
+                    f"`warm_start` must have shape {tuple(current.shape)}, "
+                    f"but has shape {tuple(warm_start.shape)}."
+                )
+            check_rows("warm_start", warm_start.unsqueeze(-2))
+            frozen = current.new_tensor(self._parts.frozen(), dtype=torch.bool)
+            current = torch.where(frozen, current, warm_start.to(current))
+        self.train()
+        with torch.no_grad():
+            fitted = fit_hyperparameters(
+                self.structure,
+                self.dense_data().flatten(),
+                current.double().reshape(-1, current.shape[-1]),
+                current.new_tensor(self._parts.frozen(), dtype=torch.bool),
+                is_warm=warm_start is not None,
+                options=FitOptions(**options),
+            )
+        self._parts.write(fitted.view(current.shape))
+        return self.eval()
+
+    def custom_fit(
+        self,
+        mll: MarginalLogLikelihood,
+        closure: Callable[..., Any] | None = None,
+        optimizer: Callable[..., Any] | None = None,
+        closure_kwargs: dict[str, Any] | None = None,
+        optimizer_kwargs: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> MarginalLogLikelihood:
+        """What `fit_gpytorch_mll` calls. Its further keywords go to `fit`.
+
+        Anything that the closed form does not cover (an optimiser or its options, a closure,
+        another objective, priors of your own) is fitted by BoTorch's optimiser through autograd.
+        """
+        own_priors = sum(block.prior is not None for block in self.structure.blocks.values())
+        if (
+            not (closure or optimizer or optimizer_kwargs)
+            and type(mll) is ExactMarginalLogLikelihood
+            and len(list(self.named_priors())) == own_priors
+        ):
+            self.fit(**options)
+        else:
+            if options:
+                raise UnsupportedError(f"{sorted(options)} apply only to the closed-form fit.")
+            (optimizer or fit_gpytorch_mll_scipy)(
+                mll.train(),
+                closure=closure,
+                closure_kwargs=closure_kwargs,
+                **(optimizer_kwargs or {}),
+            )
+        return mll.eval()
+
+
+def _check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:
+    check_observations(train_X, train_Y, train_Yvar, ("train_X", "train_Y", "train_Yvar"))
+    if train_X.shape[-1] < 2:
+        raise ShapeError("`train_X` needs at least two columns: an input and the source id.")
+    for name, values in (("train_Y", train_Y), ("train_Yvar", train_Yvar)):
+        if values is not None and values.shape[:-2] != train_X.shape[:-2]:
+            raise ShapeError(
+                f"`{name}` has batch shape {tuple(values.shape[:-2])}, "
+                f"but `train_X` has {tuple(train_X.shape[:-2])}."
+            )
+
+
+def _check_input_transform(transform: InputTransform, X: Tensor, columns: list[int]) -> None:
+    with torch.no_grad():
+        transformed = transform(X)
+    if transformed.shape != X.shape or not transformed[..., columns].equal(X[..., columns]):
+        raise DataError(
+            f"`input_transform` alters the source column or a categorical one (columns {columns}). "
+            "Restrict it to the continuous columns, as `Normalize(d + 1, indices=...)` does."
+        )

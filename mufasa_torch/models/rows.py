@@ -1,0 +1,26 @@
+"""Small operations on tensors of rows."""
+
+import torch
+from torch import Tensor
+
+
+def with_source(X: Tensor, source: float, column: int) -> Tensor:
+    """Insert a source column into `... x d` inputs."""
+    ids = X.new_full((*X.shape[:-1], 1), source)
+    return torch.cat([X[..., :column], ids, X[..., column:]], dim=-1)
+
+
+def without_source(X: Tensor, column: int) -> Tensor:
+    """Drop the source column from `... x (d+1)` rows."""
+    return torch.cat([X[..., :column], X[..., column + 1 :]], dim=-1)
+
+
+def by_row(values: Tensor, source: Tensor) -> Tensor:
+    """Spread `batch x sources` values over one-hot `batch x n x sources` rows."""
+    return (source * values.unsqueeze(-2)).sum(-1)
+
+
+def join_rows(rows: Tensor, more: Tensor) -> Tensor:
+    """Stack `batch x n x k` rows on `batch x m x k` rows, broadcasting the batch."""
+    batch_shape = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
+    return torch.cat([part.expand(*batch_shape, -1, -1) for part in (rows, more)], dim=-2)

@@ -1,0 +1,142 @@
+"""GPyTorch modules with one value for each source: scale, own variance, mean and noise."""
+
+from typing import Any
+
+import torch
+from gpytorch import Module
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean
+from linear_operator.operators import DiagLinearOperator
+from torch import Tensor
+from torch.nn import Parameter
+
+from mufasa_torch.models.latent_kernel import look_up
+from mufasa_torch.models.rows import by_row
+from mufasa_torch.models.structure import Structure
+
+
+class _SourceTableKernel(Kernel):
+    """A kernel that reads the source column alone, through a `sources x sources` table."""
+
+    def __init__(self, structure: Structure, batch_shape: torch.Size) -> None:
+        super().__init__(batch_shape=batch_shape)
+        self.structure = structure
+
+    @property
+    def table(self) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        sources, column = self.structure.sources, self.structure.source_column
+        return look_up(
+            self.table, sources.one_hot(x1[..., column]), sources.one_hot(x2[..., column]), diag
+        )
+
+    def _zeros(self, size: int) -> Parameter:
+        return Parameter(torch.zeros(*self.batch_shape, size))
+
+
+class SourceScaleKernel(_SourceTableKernel):
+    """`k(s, s') = a_s a_s'`: a shared amplitude, times each source's relative scale and sign."""
+
+    def __init__(self, structure: Structure, batch_shape: torch.Size) -> None:
+        super().__init__(structure, batch_shape)
+        size = len(structure.sources)
+        self.log_amplitude = self._zeros(1)
+        self.log_scale = self._zeros(size) if "scales" in structure.parts else None
+        self.sign = self._zeros(size).requires_grad_(False) if "signs" in structure.parts else None
+
+    @property
+    def scale(self) -> Tensor:
+        """The signed `batch x sources` scales."""
+        scale = self.log_amplitude.exp().expand(*self.batch_shape, len(self.structure.sources))
+        if self.log_scale is not None:
+            scale = scale * self.log_scale.exp()
+        return scale if self.sign is None else scale * self.sign
+
+    @property
+    def table(self) -> Tensor:
+        return self.scale.unsqueeze(-1) * self.scale.unsqueeze(-2)
+
+
+class OwnVarianceKernel(_SourceTableKernel):
+    """`k(s, s') = [s = s'] std_s^2`: variation that a source shares with no other."""
+
+    def __init__(self, structure: Structure, batch_shape: torch.Size) -> None:
+        super().__init__(structure, batch_shape)
+        self.log_std = self._zeros(len(structure.sources))
+
+    @property
+    def table(self) -> Tensor:
+        return (2 * self.log_std).exp().diag_embed()
+
+
+class SourceMean(ConstantMean):
+    """A learned constant, plus a fixed `batch x sources` shift."""
+
+    def __init__(self, structure: Structure, shift: Tensor) -> None:
+        super().__init__(batch_shape=shift.shape[:-1])
+        self.structure = structure
+        self.register_buffer("shift", shift)
+
+    def forward(self, x: Tensor) -> Tensor:
+        source = self.structure.sources.one_hot(x[..., self.structure.source_column])
+        return self.constant.unsqueeze(-1) + by_row(self.shift, source)
+
+
+class SourceNoise(Module):
+    """The noise of a row: what is known, plus its source's learned noise and the nugget.
+
+    Attributes:
+        fixed: `batch x sources` variances, known for all rows of a source.
+        train_source: The one-hot `batch x n x sources` sources of the training rows.
+        train_variance: `batch x n` variances, known for single training rows.
+    """
+
+    def __init__(self, structure: Structure, scales: SourceScaleKernel, fixed: Tensor) -> None:
+        super().__init__()
+        self.structure = structure
+        # In a tuple, or the kernel would become a submodule and its priors would count twice.
+        self._scales = (scales,)
+        learned = len(structure.learned_noise)
+        self.log_std = Parameter(torch.zeros(*fixed.shape[:-1], learned)) if learned else None
+        self.register_buffer("fixed", fixed, persistent=False)
+        self.register_buffer("train_source", None, persistent=False)
+        self.register_buffer("train_variance", None, persistent=False)
+
+    def known_for_training(self) -> Tensor:
+        """The known `batch x n` variance of the training rows."""
+        return self.train_variance + by_row(self.fixed, self.train_source)
+
+    def known_for_new_rows(self) -> Tensor:
+        """The known `batch x sources` variance of a new row: its source's mean so far."""
+        total = (self.train_source * self.train_variance.unsqueeze(-1)).sum(-2)
+        return self.fixed + total / self.train_source.sum(-2).clamp_min(1)
+
+    def unknown(self) -> Tensor:
+        """The `batch x sources` learned variance and nugget."""
+        variance = self._scales[0].scale.square()
+        relative = torch.full_like(variance, self.structure.nugget)
+        if self.log_std is not None:
+            relative[..., list(self.structure.learned_noise)] += (2 * self.log_std).exp()
+        return variance * relative
+
+    @property
+    def noise(self) -> Tensor:
+        """The `batch x sources` variance of a new row."""
+        return self.known_for_new_rows() + self.unknown()
+
+    def forward(
+        self, *inputs: Any, shape: torch.Size, noise: Tensor | None = None
+    ) -> DiagLinearOperator:
+        if noise is not None:
+            return DiagLinearOperator(noise)
+        source = self.train_source
+        if inputs:
+            X = inputs[0] if isinstance(inputs[0], Tensor) else inputs[0][0]
+            source = self.structure.sources.one_hot(X[..., self.structure.source_column])
+        elif shape[-1] != source.shape[-2]:
+            raise ValueError("The noise depends on the source: call `likelihood(prediction, X)`.")
+        if source.shape == self.train_source.shape and torch.equal(source, self.train_source):
+            return DiagLinearOperator(self.known_for_training() + by_row(self.unknown(), source))
+        return DiagLinearOperator(by_row(self.noise, source))

@@ -1,0 +1,154 @@
+"""Which terms a model has, and the hyperparameters, limits and priors that come with them."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.models.latent_kernel import INITIAL_DISTANCE, initial_angles
+from mufasa_torch.models.levels import Levels
+
+KERNELS = ("rbf", "matern")
+ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy")
+
+
+class StudentT(NamedTuple):
+    """A prior on a raw hyperparameter. Its heavy tails let clear data overrule it."""
+
+    loc: float
+    scale: float
+    df: float
+
+
+# All but the sign are priors on logarithms. Length scales are relative to the unit cube, and their
+# medians grow with its diagonal. Discrepancy, offset and noise are standard deviations relative to
+# the scale of their source, so that no source's units matter.
+PRIORS = {
+    "amplitude": StudentT(0.0, 1.5, 4.0),
+    "lengthscale": StudentT(math.log(0.5), 1.0, 8.0),
+    "distance": StudentT(math.log(INITIAL_DISTANCE), 1.0, 30.0),
+    "category_distance": StudentT(math.log(0.5), 1.0, 30.0),
+    "scale": StudentT(0.0, 0.2, 2.0),
+    "sign": StudentT(1.0, 0.8, 30.0),
+    "offset": StudentT(math.log(0.2), 1.5, 4.0),
+    "discrepancy": StudentT(math.log(0.05), 1.5, 8.0),
+    "discrepancy_lengthscale": StudentT(math.log(0.5), 1.0, 8.0),
+    "noise": StudentT(math.log(1e-5), 2.0, 1.0),
+}
+
+LIMITS = {
+    "mean": (-1e6, 1e6),
+    "amplitude": (math.log(1e-8), math.log(1e3)),
+    "lengthscale": (math.log(5e-3), math.log(1e3)),
+    "distance": (math.log(1e-4), math.log(5.0)),
+    "category_distance": (math.log(1e-4), math.log(5.0)),
+    "angle": (-1e3, 1e3),
+    "scale": (-25.0, 25.0),
+    "sign": (-1.0, 1.0),
+    "offset": (math.log(1e-4), math.log(1e2)),
+    "discrepancy": (math.log(1e-5), math.log(1e1)),
+    "discrepancy_lengthscale": (math.log(5e-3), math.log(1e3)),
+    "noise": (math.log(1e-6), math.log(1e2)),
+}
+
+
+class Block(NamedTuple):
+    """A run of like entries in the hyperparameter vector."""
+
+    initial: list[float]
+    limits: tuple[float, float]
+    prior: StudentT | None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """All that is fixed about a model before it is fitted.
+
+    Attributes:
+        source_column: The column of the source id.
+        sources: The source ids; the reference is the target.
+        continuous: The continuous columns.
+        categories: Each categorical column with its levels.
+        kernel: One of `KERNELS`.
+        parts: Those of `ROBUST_PARTS` that the model has.
+        learned_noise: The positions of the sources whose noise is learned.
+        nugget: The variance added to each observation, relative to its source's scale squared.
+    """
+
+    source_column: int
+    sources: Levels
+    continuous: tuple[int, ...]
+    categories: tuple[tuple[int, Levels], ...]
+    kernel: str
+    parts: frozenset[str]
+    learned_noise: tuple[int, ...]
+    nugget: float
+
+    @property
+    def target(self) -> int:
+        """The id of the target source."""
+        return self.sources.ids[self.sources.reference]
+
+    @property
+    def num_columns(self) -> int:
+        return len(self.continuous) + len(self.categories) + 1
+
+    @cached_property
+    def blocks(self) -> dict[str, Block]:
+        """The blocks of the hyperparameter vector, in order."""
+        num_inputs, num_sources = len(self.continuous), len(self.sources)
+        blocks = {
+            "mean": self._block("mean", 1),
+            "amplitude": self._block("amplitude", 1),
+            "lengthscale": self._block("lengthscale", num_inputs),
+        }
+        embeddings = [("", "distance", self.sources)]
+        embeddings += [(f"_{col}", "category_distance", levels) for col, levels in self.categories]
+        for suffix, kind, levels in embeddings:
+            blocks[f"distance{suffix}"] = self._block(kind, len(levels) - 1)
+            blocks[f"angle{suffix}"] = Block(initial_angles(len(levels)), LIMITS["angle"], None)
+        for part, name, size in (
+            ("scales", "scale", num_sources),
+            ("signs", "sign", num_sources),
+            ("offsets", "offset", num_sources),
+            ("discrepancy", "discrepancy", num_sources),
+            ("discrepancy", "discrepancy_lengthscale", num_inputs),
+        ):
+            if part in self.parts:
+                blocks[name] = self._block(name, size)
+        if self.learned_noise:
+            blocks["noise"] = self._block("noise", len(self.learned_noise))
+        return blocks
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        return [len(block.initial) for block in self.blocks.values()]
+
+    def split(self, vector: Tensor) -> dict[str, Tensor]:
+        """Name the blocks of a `batch x P` tensor. The values are views of it."""
+        return dict(zip(self.blocks, vector.split(self.sizes, dim=-1), strict=True))
+
+    def initial_vector(self, like: Tensor) -> Tensor:
+        """The `P` hyperparameters of a model that has not been fitted."""
+        return like.new_tensor([value for block in self.blocks.values() for value in block.initial])
+
+    def limits(self, like: Tensor) -> Tensor:
+        """The `2 x P` box that the fit searches."""
+        return like.new_tensor([b.limits for b in self.blocks.values() for _ in b.initial]).T
+
+    def priors(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """The `3 x P` fields of `StudentT`, and `P` weights: 1 with a prior and 0 without."""
+        priors = [block.prior for block in self.blocks.values() for _ in block.initial]
+        fields = like.new_tensor([prior or StudentT(0.0, 1.0, 1.0) for prior in priors])
+        weights = torch.tensor([prior is not None for prior in priors], device=like.device)
+        return fields.T, weights.to(like)
+
+    def _block(self, kind: str, size: int) -> Block:
+        prior = PRIORS.get(kind)
+        if prior is not None and kind.endswith("lengthscale"):
+            prior = prior._replace(loc=prior.loc + 0.5 * math.log(max(size, 1)))
+        initial = [prior.loc if prior else 0.0] * size
+        return Block(initial, LIMITS[kind], prior if "priors" in self.parts and size else None)

@@ -1,0 +1,98 @@
+"""The target source of a multi-fidelity model, as a BoTorch model of its own."""
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.posteriors import Posterior
+from gpytorch.likelihoods import Likelihood
+from torch import Tensor
+from torch.nn import Module
+
+from mufasa_torch.models.checks import ShapeError
+from mufasa_torch.models.rows import with_source, without_source
+from mufasa_torch.models.snapshot import Snapshot
+
+if TYPE_CHECKING:
+    from mufasa_torch.models.lvgp import MultiFidelityLVGP
+
+# How many covariances `mean` holds at once.
+_CHUNK_ENTRIES = 2**18
+
+
+class TargetModel(GPyTorchModel, FantasizeMixin):
+    """A view of a model's target source, on the `d` input columns. It follows the model's fit."""
+
+    def __init__(self, model: "MultiFidelityLVGP | Snapshot") -> None:
+        super().__init__()
+        self.model = model
+        self._num_outputs = 1
+        # BoTorch caches the Cholesky factor of a posterior only where that is Gaussian.
+        self._supports_cache_root = getattr(model, "is_linear", True)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.model.batch_shape
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.model.likelihood
+
+    @property
+    def train_X(self) -> Tensor:
+        """The `batch x n_target x d` inputs at which the target was observed."""
+        rows = self._target_rows(self.model.train_X)
+        return without_source(rows, self.model.structure.source_column)
+
+    @property
+    def train_Y(self) -> Tensor:
+        """The `batch x n_target x 1` observations of the target."""
+        return self._target_rows(self.model.train_Y)
+
+    def with_source(self, X: Tensor) -> Tensor:
+        """Add the target's source column to `batch x q x d` inputs."""
+        structure = self.model.structure
+        if X.dim() < 2 or X.shape[-1] != structure.num_columns - 1:
+            raise ShapeError(
+                f"Inputs of the target model must have shape `batch x q x "
+                f"{structure.num_columns - 1}`, without the source column, but have shape "
+                f"{tuple(X.shape)}."
+            )
+        return with_source(X, structure.target, structure.source_column)
+
+    def posterior(
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The target's posterior at `batch x q x d` inputs."""
+        posterior = self.model.posterior(self.with_source(X), output_indices, observation_noise)
+        return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
+
+    def mean(self, X: Tensor) -> Tensor:
+        """The `batch x m` posterior mean at `m x d` inputs, without the cost of a covariance."""
+        if not self._supports_cache_root:
+            return self.posterior(X).mean.squeeze(-1)
+        snapshot = self.model.snapshot()
+        size = max(32, _CHUNK_ENTRIES // snapshot.innovations.numel())
+        chunks = self.with_source(X).split(size, dim=-2)
+        return torch.cat([snapshot.mean(chunk) for chunk in chunks], dim=-1).to(X.dtype)
+
+    def condition_on_observations(self, X: Tensor, Y: Tensor, **kwargs: Any) -> "TargetModel":
+        """The view of the model that has also seen the target at `batch x q x d` inputs."""
+        return TargetModel(self.model.condition_on_observations(self.with_source(X), Y, **kwargs))
+
+    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
+        # BoTorch's version re-transforms training data, of which a view has none.
+        return Module.load_state_dict(self, *args, **kwargs)  # type: ignore[arg-type]
+
+    def _target_rows(self, values: Tensor) -> Tensor:
+        structure = self.model.structure
+        is_target = self.model.train_X[..., structure.source_column] == structure.target
+        if is_target.sum(-1).unique().numel() > 1:
+            raise ShapeError("The replicates have different numbers of target observations.")
+        return values[is_target].view(*values.shape[:-2], -1, values.shape[-1])

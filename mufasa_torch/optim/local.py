@@ -1,0 +1,133 @@
+"""Gradient searches from given starts, in the unit cube so that no input's units matter.
+
+Both take a score of `r x replicates x k` rows, the domains, `domains x r x replicates x k` starts
+and the columns to hold, and return where the starts ended.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from botorch.acquisition import AcquisitionFunction
+from botorch.optim import optimize_acqf
+from torch import Tensor
+
+from mufasa_torch.models.newton import Evaluation, minimize
+from mufasa_torch.optim.domain import Domain
+
+Score = Callable[[Tensor], Tensor]
+
+
+def climb_batched(
+    score: Score, domains: Sequence[Domain], starts: Tensor, held: list[int], max_iterations: int
+) -> Tensor:
+    """Climb from all starts in one batch."""
+    replicates, k = starts.shape[-2:]
+    boxes = torch.stack([domain.bounds for domain in domains], dim=1)[:, :, None, None]
+    lower, upper = (side.expand_as(starts).clone() for side in boxes)
+    lower[..., held] = upper[..., held] = starts[..., held]
+    # Ordered by replicate, so that the problems still running can be packed into few rows.
+    start, lower, upper = (
+        part.movedim(-2, 0).reshape(-1, k).double() for part in (starts, lower, upper)
+    )
+    width = upper - lower
+    if not width.any():
+        return starts
+    per_replicate = len(start) // replicates
+    filler = starts[0, :1].double()
+
+    def objective(unit: Tensor, index: Tensor) -> Evaluation:
+        replicate = index // per_replicate
+        slot = torch.arange(len(index), device=index.device)
+        slot -= torch.searchsorted(replicate, replicate)
+        X = filler.repeat(int(slot.max()) + 1, 1, 1)
+        X[slot, replicate] = torch.addcmul(lower[index], unit, width[index])
+        values = score(X.requires_grad_().to(starts.dtype))
+        (gradient,) = torch.autograd.grad(values.sum(), X)
+        return Evaluation(
+            -values.detach()[slot, replicate].double(), -gradient[slot, replicate] * width[index]
+        )
+
+    unit, _ = minimize(
+        objective,
+        (start - lower) / width.where(width > 0, 1.0),
+        torch.zeros_like(width),
+        (width > 0).to(width),
+        max_iterations=max_iterations,
+        tolerance=1e-4,
+        max_step=0.5,
+        first_step=0.05 * k**0.5,
+    )
+    ends = torch.lerp(lower, upper, unit).to(starts.dtype)
+    return ends.view(replicates, *starts.shape[:2], k).movedim(0, -2)
+
+
+def climb_with_botorch(
+    score: Score, domains: Sequence[Domain], starts: Tensor, held: list[int], max_iterations: int
+) -> Tensor:
+    """Climb with `optimize_acqf`, one domain and one replicate at a time."""
+    ends = starts.clone()
+    for domain, block in zip(domains, ends, strict=True):
+        lower, width = domain.bounds[0].double(), domain.width.double()
+        fixed = {*held, *(domain.bounds[0] == domain.bounds[1]).nonzero().flatten().tolist()}
+        free = [column for column in range(len(lower)) if column not in fixed]
+        for replicate, rows in enumerate(block.unbind(1) if free else ()):
+            # Starts that agree in their fixed columns are one problem, with the same constraints.
+            _, kinds = rows.index_fill(-1, lower.new_tensor(free).long(), 0).unique(
+                dim=0, return_inverse=True
+            )
+            for kind in kinds.unique():
+                alike = (kinds == kind) & domain.contains(rows)
+                if not alike.any():
+                    continue
+                origin = rows[alike][0].double()
+                origin[free] = lower[free]
+                to_row = width.diag()[free]
+                acqf = _InUnitCube(score, origin, to_row, block[:1], replicate)
+                with torch.device(rows.device):
+                    unit, _ = optimize_acqf(
+                        acqf,
+                        bounds=torch.stack([torch.zeros_like(width), torch.ones_like(width)])[
+                            :, free
+                        ],
+                        q=1,
+                        num_restarts=int(alike.sum()),
+                        batch_initial_conditions=((rows[alike] - lower) / width)[:, None, free],
+                        inequality_constraints=_in_unit_cube(domain, origin, to_row) or None,
+                        options={"maxiter": max_iterations},
+                        return_best_only=False,
+                        retry_on_optimization_warning=False,
+                    )
+                rows[alike] = (origin + unit.squeeze(-2) @ to_row).to(rows)
+    return ends
+
+
+class _InUnitCube(AcquisitionFunction):
+    """One replicate's score as a function of the free columns, scaled to the unit cube."""
+
+    def __init__(
+        self, score: Score, origin: Tensor, to_row: Tensor, filler: Tensor, replicate: int
+    ) -> None:
+        super().__init__(model=None)
+        self.score, self.origin, self.to_row = score, origin, to_row
+        self.filler, self.replicate = filler, replicate
+
+    def forward(self, X: Tensor) -> Tensor:
+        rows = self.filler.repeat(len(X), 1, 1)
+        rows[:, self.replicate] = (self.origin + X.squeeze(-2) @ self.to_row).to(rows)
+        return self.score(rows)[:, self.replicate].double()
+
+
+def _in_unit_cube(
+    domain: Domain, origin: Tensor, to_row: Tensor
+) -> list[tuple[Tensor, Tensor, float]]:
+    """The domain's constraints on the free columns, scaled to unit length."""
+    constraints = []
+    for indices, coefficients, rhs in domain.constraints:
+        weights = to_row[:, indices] @ coefficients.double()
+        if weights.any():
+            length = weights.norm().item()
+            bound = (rhs - (origin[indices] @ coefficients.double()).item()) / length
+            used = weights.nonzero().flatten()
+            # The margin outlasts the optimiser's own tolerance on feasibility.
+            constraints.append((used, weights[used] / length, bound + 1e-7))
+    return constraints

@@ -1,0 +1,72 @@
+"""The second stage: each source's best offer for the location of interest (Eq. 19 and 20)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.acquisition.reduction import ReductionPerCost
+from mufasa_torch.optim.situation import Situation
+
+
+class Offers(NamedTuple):
+    """The best row of each source in `situation.domains`."""
+
+    rows: Tensor  # sources x batch x (d+1)
+    log_scores: Tensor  # sources x batch: benefit per cost, or minus infinity without an offer
+
+
+def best_offers(
+    situation: Situation,
+    acqf: ReductionPerCost,
+    x_star: Tensor | None,
+    surcharge: Tensor | float = 0.0,
+    reserve: Tensor | float = 0.0,
+) -> Offers:
+    """Search all sources at once.
+
+    Args:
+        situation: The state of the step.
+        acqf: The benefit.
+        x_star: A `batch x d` start for every source. The benefit of one location of interest
+            peaks at or near it, often too narrowly for raw samples to find.
+        surcharge: Added to every cost, of shape `batch`.
+        reserve: The part of the budget that only the target may spend, of shape `batch`.
+    """
+    column, target = situation.structure.source_column, situation.structure.target
+
+    def log_score(X: Tensor) -> Tensor:
+        price = situation.cost(X.squeeze(-2)) + surcharge
+        return acqf.log_benefit(X) - price.log() + situation.log_chance(X)
+
+    def allowed(rows: Tensor) -> Tensor:
+        limit = situation.budget - reserve * (rows[..., column] != target)
+        return situation.is_new(rows) & (situation.cost(rows) <= limit)
+
+    X, values = situation.maximize(
+        log_score,
+        [domain.with_source(source, column) for source, domain in situation.domains.items()],
+        purpose=3,
+        allowed=allowed,
+        seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
+    )
+    X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
+    log_scores, best = values.max(dim=1, keepdim=True)
+    return Offers(X.take_along_dim(best.unsqueeze(-1), dim=1).squeeze(1), log_scores.squeeze(1))
+
+
+def target_offer(situation: Situation, x_star: Tensor, log_benefit: Tensor) -> Offers:
+    """The target at the `batch x d` location of interest, and no offer from any other source."""
+    row = situation.at_target(x_star)
+    cost = situation.cost(row)
+    available = (cost <= situation.budget) & situation.is_new(row.unsqueeze(0))[0]
+    if situation.structure.target in situation.domains:
+        available &= situation.domains[situation.structure.target].contains(x_star)
+    log_score = (log_benefit.clamp_min(-1e300) - cost.log()).masked_fill(~available, -math.inf)
+    nothing = torch.full_like(log_score, -math.inf)
+    log_scores = [
+        log_score if source == situation.structure.target else nothing
+        for source in situation.domains
+    ]
+    return Offers(row.expand(len(log_scores), *row.shape), torch.stack(log_scores))

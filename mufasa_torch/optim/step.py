@@ -1,0 +1,233 @@
+"""One step of MuFASa (the paper's Algorithm 1): where to sample next, and with which source."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+from torch import Tensor
+
+from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models.checks import DataError, check_choice
+from mufasa_torch.models.costs import Costs, CostsOption
+from mufasa_torch.models.rows import without_source
+from mufasa_torch.optim import arguments, rules
+from mufasa_torch.optim.domain import Constraint
+from mufasa_torch.optim.first_stage import (
+    FITTING_RULES,
+    OPTIMISING_RULES,
+    FirstStage,
+    locate,
+    named_rule,
+    users_rule,
+)
+from mufasa_torch.optim.search import Search
+from mufasa_torch.optim.situation import Situation
+
+
+class NoCandidateError(ValueError):
+    """Nothing is left to propose.
+
+    Attributes:
+        replicates: The flat indices of the replicates that this holds for.
+    """
+
+    def __init__(self, message: str, replicates: Sequence[int] = (0,)) -> None:
+        super().__init__(message)
+        self.replicates = list(replicates)
+
+
+@dataclass(frozen=True)
+class Step:
+    """What `suggest` proposes, and why.
+
+    Attributes:
+        X: The `batch x q x (d+1)` rows to sample.
+        target_X: The `batch x q x d` locations of interest. For the integrated variance it is
+            `batch x m x d`: the points that the first row's integral was taken over.
+        scores: For each source id, its best `batch x q` benefit per cost; the highest won. It is
+            zero where the source was not available.
+        reasons: Nested lists of shape `batch x q`, with the ground of each choice in words.
+        candidate_index: From a pool, the `batch x q` rows of `candidates` that were chosen.
+    """
+
+    X: Tensor
+    target_X: Tensor
+    scores: dict[int, Tensor]
+    reasons: list[Any]
+    candidate_index: Tensor | None = None
+
+
+def suggest(
+    model: MultiFidelityLVGP,
+    bounds: Tensor | None,
+    costs: CostsOption,
+    goal: str = "minimize",
+    *,
+    q: int = 1,
+    X_pending: Tensor | None = None,
+    X_failed: Tensor | None = None,
+    candidates: Tensor | None = None,
+    sources: Collection[int] | None = None,
+    source_bounds: Mapping[int, Tensor] | None = None,
+    integer_dims: Sequence[int] = (),
+    inequality_constraints: Sequence[Constraint] | None = None,
+    first_stage: FirstStage | None = None,
+    shuffle: bool = False,
+    second_stage: str | None = None,
+    remaining_budget: float | Tensor | None = None,
+    remaining_iterations: int | Tensor | None = None,
+    search: Search | None = None,
+    seed: int | Sequence[int] | None = None,
+) -> Step:
+    """Choose the next `q` samples for each replicate of a fitted model.
+
+    No observed or pending row is proposed again, unless its source has a known noise. Columns
+    in `bounds`, `candidates`, `integer_dims` and the constraints count the `d` inputs alone.
+
+    Args:
+        model: The fitted model.
+        bounds: The `2 x d` domain. It may be `None` for a pool.
+        costs: A cost for each source id, or a BoTorch cost model.
+        goal: `"minimize"`, `"maximize"` or `"fit"`.
+        q: The number of rows. Each is chosen with those before it pending.
+        X_pending: `(batch) x p x (d+1)` rows under way.
+        X_failed: `(batch) x f x (d+1)` rows that failed. Their surroundings are discounted.
+        candidates: An `N x d` pool to choose from.
+        sources: The sources that may be proposed; by default all of the model's.
+        source_bounds: A `2 x d` box for each source that covers only part of the domain.
+        integer_dims: The inputs that take whole values.
+        inequality_constraints: Linear constraints on the inputs, as for `optimize_acqf`.
+        first_stage: `"mmse"`, `"eigf"` or `"mepe"` for fitting; `"ei"`, `"pi"`, `"ucb"` or
+            `"mean"` for optimising; any BoTorch acquisition function on `model.target_model()`;
+            or a function that builds one from a target model, and so sees the pending rows.
+        shuffle: Whether to draw the location of interest among the modes of the first stage,
+            in proportion to their values, rather than take the highest.
+        second_stage: `"variance"` (Eq. 20), `"ei"` (Eq. 19), `"integrated"`, or `"target"` to
+            sample the target at the location of interest. `None` is the default rule.
+        remaining_budget: What may still be spent, pending rows aside. No step exceeds it.
+        remaining_iterations: How many rows may still be sampled, this step's included.
+        search: The effort of the searches.
+        seed: Makes the step repeatable, and leaves the global generator alone. A batch takes
+            one seed for each replicate, or counts up from the one given.
+
+    Raises:
+        NoCandidateError: If the pool, the budget or the iterations are used up.
+    """
+    if not isinstance(model, MultiFidelityLVGP):
+        raise TypeError(f"`model` must be a MultiFidelityLVGP, but is a {type(model).__name__}.")
+    check_choice("goal", goal, ("minimize", "maximize", "fit"))
+    if not isinstance(q, int) or q < 1:
+        raise DataError(f"`q` must be a positive integer, but is {q!r}.")
+    rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
+    domain = arguments.read_domain(model, bounds, candidates, integer_dims, inequality_constraints)
+    domains = arguments.read_source_domains(model, domain, sources, source_bounds)
+    column = model.structure.source_column
+    situation = Situation(
+        model=model.snapshot(),
+        goal=goal,
+        domain=domain if goal == "fit" else domains.get(model.target_source, domain),
+        domains=domains,
+        costs=Costs(costs, column, needed={*domains, model.target_source}),
+        taken=model.train_X.detach(),
+        failed=arguments.read_rows("X_failed", X_failed, model),
+        budget=arguments.read_limit("remaining_budget", remaining_budget, model),
+        iterations=arguments.read_limit("remaining_iterations", remaining_iterations, model),
+        search=search or Search(),
+        seeds=arguments.read_seeds(seed, model.batch_shape.numel()),
+    ).with_pending(arguments.read_rows("X_pending", X_pending, model))
+
+    choices, rows, reasons = [], [], []
+    # An acquisition function of the user's may draw from the global generator.
+    with torch.no_grad(), torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(situation.seeds[0] % 2**63)
+        for position in range(q):
+            if position:
+                situation = situation.after(rows[-1])
+            choices.append(rule(situation))
+            row, reason = _winner(choices[-1], situation, position)
+            rows.append(row)
+            reasons.append(reason)
+
+    X = torch.stack(rows, dim=-2)
+    scores = torch.stack([choice.offers.log_scores for choice in choices], dim=-1).exp()
+    by_source = dict(zip(domains, scores, strict=True))
+    interests = [choice.target_X for choice in choices]
+    return Step(
+        X=X,
+        target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
+        scores={each: by_source.get(each, torch.zeros_like(scores[0])) for each in model.sources},
+        reasons=np.array(rules.REASONS)[torch.stack(reasons, dim=-1).cpu().numpy()].tolist(),
+        candidate_index=None
+        if candidates is None
+        else _find(without_source(X, column), candidates),
+    )
+
+
+def _compose_rule(
+    model: MultiFidelityLVGP,
+    goal: str,
+    first_stage: FirstStage | None,
+    shuffle: bool,
+    second_stage: str | None,
+) -> Callable[[Situation], rules.Choice]:
+    if second_stage is not None:
+        check_choice("second_stage", second_stage, rules.SECOND_STAGES)
+    if isinstance(first_stage, str):
+        check_choice("first_stage", first_stage, FITTING_RULES + OPTIMISING_RULES)
+    if goal == "fit" and (first_stage in OPTIMISING_RULES or second_stage == "ei"):
+        raise DataError('A rule of improvement needs `goal` "minimize" or "maximize", not "fit".')
+    integrates = second_stage == "integrated" or (second_stage is None and goal == "fit")
+    if first_stage is None and (shuffle or not integrates):
+        first_stage = "mmse" if goal == "fit" else "ei"
+    if shuffle and first_stage not in (*FITTING_RULES, "ei", "pi"):
+        raise DataError("`shuffle` weighs modes by their values: name a rule that is positive.")
+
+    def first(situation: Situation) -> Tensor:
+        if isinstance(first_stage, str):
+            score = named_rule(first_stage, situation)
+        elif isinstance(first_stage, AcquisitionFunction):
+            score = users_rule(first_stage, situation)
+        else:
+            assert first_stage is not None
+            score = users_rule(first_stage(_believing(model, situation).target_model()), situation)
+        return locate(situation, score, shuffle)[0]
+
+    locator = None if first_stage is None else first
+    if second_stage is not None:
+        return partial(rules.paper_rule, first_stage=locator, second_stage=second_stage)
+    if goal == "fit":
+        return partial(rules.default_fit_rule, first_stage=locator)
+    return partial(rules.default_optimisation_rule, first_stage=first)
+
+
+def _believing(model: MultiFidelityLVGP, situation: Situation) -> MultiFidelityLVGP:
+    """The full model, with the pending rows observed at their predicted outcomes."""
+    pending = situation.taken[..., model.train_X.shape[-2] :, :]
+    if pending.shape[-2] == 0:
+        return model
+    return model.condition_on_observations(pending, model.posterior(pending).mean)
+
+
+def _winner(choice: rules.Choice, situation: Situation, position: int) -> tuple[Tensor, Tensor]:
+    """The `batch x (d+1)` best offer and the reason for it."""
+    best, source = choice.offers.log_scores.max(dim=0, keepdim=True)
+    stuck = best[0].isinf() | (situation.iterations < 1)
+    if stuck.any():
+        raise NoCandidateError(
+            f"Nothing is left to propose{f' after {position} rows' if position else ''}: every "
+            "candidate is observed, pending or failed, or beyond the remaining budget or iterations.",
+            stuck.flatten().nonzero().flatten().tolist(),
+        )
+    row = choice.offers.rows.take_along_dim(source.unsqueeze(-1), dim=0)[0]
+    return row, choice.reasons.gather(0, source)[0]
+
+
+def _find(inputs: Tensor, candidates: Tensor) -> Tensor:
+    """The first row of `candidates` that equals each of the `batch x q x d` inputs."""
+    candidates = candidates.to(inputs)
+    found = [(candidates == row).all(-1).byte().argmax() for row in inputs.flatten(0, -2)]
+    return torch.stack(found).view(inputs.shape[:-1])
