@@ -103,10 +103,10 @@ class Campaign:
         sources = tuple(range(len(self._spec.sources)))
         runs = self._planner.ask(q, Allowance(sources, budget, iterations))
         if not runs:
-            unaffordable = f", or costs more than {budget:g}" if math.isfinite(budget) else ""
-            raise NoCandidateError(
-                f"Nothing is left to ask for: every run is told or pending{unaffordable}.", [0]
-            )
+            cause = "every run is told or pending"
+            if math.isfinite(budget):
+                cause = f"no new run that would help can be had for {budget:g}"
+            raise NoCandidateError(f"Nothing is left to ask for: {cause}.")
         return self._ledger.frame(runs, results=False)
 
     def add_pending(self, table: Table) -> None:

@@ -77,7 +77,7 @@ class Planner:
             with torch.enable_grad():
                 step = suggest(
                     self.surrogate.model(),
-                    None if pool else as_tensor(space.encode(space.box())),
+                    as_tensor(space.encode(space.box())),
                     self._costs(),
                     spec.goal,
                     X_pending=encode_runs(ledger, pending) if pending else None,
@@ -117,9 +117,14 @@ class Planner:
         if self.ledger.pool is None:
             return None
         design = StartDesign(self.ledger, self.seed, left)
-        runs = (design.next_run(source, chosen, left.budget) for source in left.sources)
-        run = next(filter(None, runs), None)
-        return run and Choice(run, "only candidates that repeat another's inputs are left")
+        taken = [*self.ledger.runs, *chosen]
+        for source in left.sources:
+            # This is the farthest candidate, so it is a repeat only if all the rest are.
+            run = design.next_run(source, chosen, left.budget)
+            points = self.ledger.points([other for other in taken if other.source == source])
+            if run and (points == run.point).all(axis=1).any():
+                return Choice(run, "only candidates that repeat another's inputs are left")
+        return None
 
     def _costs(self) -> Any:
         sources = self.ledger.spec.sources

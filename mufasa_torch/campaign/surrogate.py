@@ -11,7 +11,7 @@ from torch import Tensor
 from mufasa_torch.campaign.ledger import Ledger, Run
 from mufasa_torch.models import ModelAverage, MultiFidelityLVGP, diagnose_sources
 
-PREDICTION_CHUNK = 512  # A posterior holds the covariance of all the points it is given.
+PREDICTION_CHUNK = 128  # A posterior holds the covariance of all the points it is given.
 
 
 def as_tensor(values: Any) -> Tensor:

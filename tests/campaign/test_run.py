@@ -1,0 +1,226 @@
+import math
+import signal
+import subprocess
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mufasa_torch import Campaign
+
+# The minimum is 0, at x = 0.62. The solver crashes or diverges on about one call in five.
+SOLVER = """
+import math, sys
+x, mesh = float(sys.argv[1]), sys.argv[2]
+with open("calls.log", "a") as log:
+    print(file=log)
+calls = len(open("calls.log").readlines())
+if calls % 10 == 3:
+    sys.exit("the mesh is tangled")
+y = 4 * (x - 0.62) ** 2 + 0.3 * math.sin(9 * (x - 0.62)) ** 2
+print(math.nan if calls % 10 == 8 else y if mesh == "fine" else 0.8 * y + 0.1 * x + 0.5)
+"""
+
+# Hangs in its ninth evaluation, after the start design, to be killed there.
+VICTIM = """
+import sys
+from mufasa_torch import Campaign
+
+calls = []
+
+def source(x):
+    calls.append(x)
+    print(repr(x), flush=True)
+    if len(calls) == 9:
+        sys.stdin.read()
+    return (x - 0.3) ** 2
+
+campaign = Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf")
+campaign.run({"hf": source, "lf": source}, 200, 30, checkpoint=sys.argv[1], progress=False)
+"""
+
+
+def parabola(x):
+    return (x - 0.3) ** 2
+
+
+BOTH = {"hf": parabola, "lf": parabola}
+
+
+@pytest.fixture
+def campaign():
+    return Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf")
+
+
+def test_from_nothing_to_the_optimum_of_a_solver_that_sometimes_fails(tmp_path, capsys):
+    def solver(mesh):
+        def solve(x):
+            command = [sys.executable, "-I", "-S", "-c", SOLVER, repr(x), mesh]
+            done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True)
+            return float(done.stdout)
+
+        return solve
+
+    campaign = Campaign({"x": (0, 1)}, {"fine": 10, "coarse": 1}, "fine")
+    told = campaign.run({mesh: solver(mesh) for mesh in ("fine", "coarse")}, 100, 22)
+    assert campaign.best()["x"] == pytest.approx(0.62, abs=0.01)
+    assert len(told) == len((tmp_path / "calls.log").read_text())
+    assert told["cost"].sum() <= 100
+    assert told["failed"].tolist() == [call % 5 == 2 for call in range(len(told))]
+    assert told["failure_reason"][2].startswith("CalledProcessError")
+    assert told["failure_reason"][7] == "the response was nan"
+    assert not told.duplicated(["x", "source"]).any()
+    assert len(campaign.model.train_Y) == (~told["failed"]).sum()
+    assert f"runs={len(told)}" in capsys.readouterr().err
+
+
+def test_a_killed_campaign_resumes_with_nothing_lost(tmp_path):
+    path = tmp_path / "campaign.json"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", VICTIM, path], **pipes) as victim:
+        started = [float(victim.stdout.readline()) for _ in range(9)]
+        victim.kill()
+    campaign = Campaign.load(path)
+    assert campaign.observations["x"].tolist() == started[:8]
+    assert campaign.observations["y"].tolist() == [parabola(x) for x in started[:8]]
+
+    def last_call(x):
+        assert x == started[8]
+        raise KeyboardInterrupt
+
+    left = 200 - campaign.observations["cost"].sum()
+    with pytest.raises(KeyboardInterrupt):
+        campaign.run(dict.fromkeys(BOTH, last_call), left, 22, checkpoint=path, progress=False)
+    campaign.run(BOTH, left, 1, checkpoint=path, progress=False)
+    assert Campaign.load(path).observations["x"].tolist() == started
+
+
+@pytest.mark.parametrize("budget", [0, 0.5, 9.5, 10, 13.5])
+def test_the_budget_is_never_exceeded(campaign, budget):
+    told = campaign.run(BOTH, budget, 6)
+    assert told["cost"].sum() <= budget
+    assert ("hf" in told["source"].tolist()) == (budget >= 10)
+    assert campaign.pending.empty
+
+
+def test_each_call_has_its_own_budget_and_sources(campaign):
+    campaign.tell(
+        {"x": [0.1, 0.8, 0.2, 0.6], "source": ["hf", "hf", "lf", "lf"], "y": [1, 2, 1, 2]}
+    )
+    told = campaign.run({"lf": parabola}, budget=2, progress=False)
+    assert told["source"].to_dict() == {4: "lf", 5: "lf"}
+
+
+def test_an_executor_keeps_several_going_within_the_budget(campaign):
+    together, calls = threading.Barrier(3), []
+
+    def source(x):
+        calls.append(x)
+        if x in calls[:3]:
+            together.wait(timeout=30)
+        return parabola(x)
+
+    with ThreadPoolExecutor(3) as executor:
+        told = campaign.run(dict.fromkeys(BOTH, source), 34, executor=executor, progress=False)
+    assert not told["failed"].any()
+    assert sorted(told["x"]) == sorted(calls)
+    assert 24 < told["cost"].sum() <= 34
+    assert campaign.pending.empty
+
+
+def test_ctrl_c_keeps_what_finished_and_leaves_the_rest_pending(campaign, tmp_path):
+    calls = []
+
+    def source(x):
+        calls.append(x)
+        if len(calls) == 3:
+            signal.raise_signal(signal.SIGINT)
+        return x
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            campaign.run(dict.fromkeys(BOTH, source), 200, checkpoint=tmp_path / "c.json")
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    for kept in (campaign, Campaign.load(tmp_path / "c.json")):
+        assert kept.observations["y"].tolist() == calls[:2]
+        assert kept.pending["x"].tolist() == calls[2:]
+
+
+def test_ctrl_c_waits_for_running_evaluations_and_blames_no_point(campaign, monkeypatch):
+    running, interrupted = threading.Barrier(3), threading.Event()
+    ask = campaign._planner.ask
+
+    def interrupted_third_ask(*arguments, **options):
+        if len(campaign.pending) < 2:
+            return ask(*arguments, **options)
+        running.wait(timeout=30)
+        threading.Timer(0.05, interrupted.set).start()
+        raise KeyboardInterrupt
+
+    def source(result):
+        def evaluate(x):
+            running.wait(timeout=30)
+            interrupted.wait(timeout=30)
+            return result
+
+        return evaluate
+
+    monkeypatch.setattr(campaign._planner, "ask", interrupted_third_ask)
+    with ThreadPoolExecutor(3) as executor, pytest.raises(KeyboardInterrupt):
+        campaign.run({"hf": source(5.0), "lf": source(math.nan)}, 200, executor=executor)
+    assert campaign.observations["y"].tolist() == [5.0]
+    assert campaign.pending["source"].tolist() == ["lf"]
+
+
+def test_a_target_that_keeps_failing_is_reported_and_ends_the_run(campaign):
+    def broken(x):
+        raise OSError("no licence")
+
+    with pytest.warns(RuntimeWarning, match="'hf' keeps failing: 5 .*OSError: no licence") as seen:
+        told = campaign.run(BOTH | {"hf": broken}, 1000, progress=False)
+    assert seen[0].filename == __file__
+    failed = told[told["failed"]]
+    assert failed["cost"].tolist() == [10] * 5
+    assert failed["x"].is_unique
+
+
+@pytest.mark.parametrize("result", [None, math.inf, "diverged", np.zeros(2)])
+def test_another_source_that_keeps_failing_is_dropped(campaign, result):
+    with pytest.warns(RuntimeWarning, match="'lf' keeps failing: 2 times in a row, so"):
+        told = campaign.run(BOTH | {"lf": lambda x: result}, 100, 15, max_failures=2)
+    assert told.groupby("source")["failed"].agg(list)["lf"] == [True, True]
+    assert told["source"].iloc[-1] == "hf"
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"functions": {"HF": parabola}}, ValueError, "'HF' is not a source"),
+        ({"functions": {"lf": parabola}}, ValueError, "neither a function nor an observation"),
+        ({"functions": {"hf": 3}}, TypeError, "not callable"),
+        ({"functions": {"hf": lambda z: z}}, TypeError, "keyword arguments"),
+        ({"budget": math.nan}, ValueError, "budget must be"),
+        ({"max_iterations": 2.5}, ValueError, "max_iterations must be"),
+        ({"workers": 4}, ValueError, "need an executor"),
+        ({"checkpoint": "no/such/folder.json"}, FileNotFoundError, "no folder"),
+    ],
+)
+def test_a_bad_call_spends_nothing(campaign, options, error, message):
+    with pytest.raises(error, match=message):
+        campaign.run(**{"functions": BOTH, "budget": 50} | options)
+    assert campaign.observations.empty
+    assert campaign.pending.empty
+
+
+def test_a_restarted_script_does_not_overwrite_its_checkpoint(campaign, tmp_path):
+    path = tmp_path / "c.json"
+    campaign.tell(pd.DataFrame({"x": [0.5], "source": "hf", "y": 1.0}))
+    campaign.save(path)
+    with pytest.raises(FileExistsError, match=r"Campaign\.load"):
+        Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf").run(BOTH, 50, checkpoint=path)
+    assert len(Campaign.load(path).observations) == 1
