@@ -74,8 +74,11 @@ def read_grid(
         return _read_workbook(data, path, required, sheet, limit)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise FileError(f"{path}: is an .xls workbook or has a password; save it as .xlsx or CSV")
-    rows = _text_rows(decode(data, detect_encoding(data), path), required, path)
-    return Grid(str(path), _blocks(rows, required, str(path)))
+    encoding = detect_encoding(data)
+    # Code pages cannot be told apart, so every message about the file owns up to the guess.
+    name = f"{path} (as Windows-1252)" if encoding == "cp1252" else str(path)
+    rows = _text_rows(decode(data, encoding, path), required, name)
+    return Grid(name, _blocks(rows, required, name))
 
 
 def as_text(cell: Cell) -> str:
@@ -182,7 +185,7 @@ def _read_workbook(
     return next(iter(found.values()), Grid(str(path), []))
 
 
-def _text_rows(text: str, required: Sequence[str], path: Path) -> Iterator[Row]:
+def _text_rows(text: str, required: Sequence[str], name: str) -> Iterator[Row]:
     """Split each row with the separator of the last header."""
     lines = io.StringIO(text).readlines()
     first_name = fold(required[0].split('"')[0])
@@ -206,12 +209,17 @@ def _text_rows(text: str, required: Sequence[str], path: Path) -> Iterator[Row]:
             try:
                 cells, length = _split(lines, start, separator)
             except csv.Error as error:
-                raise FileError(f"{path}, row {number}: {error}") from error
-        swallowed = lines[start + 1 : start + length] if separator else []
-        if any(line.count(separator) >= max(len(cells) - 1, 2) for line in swallowed):
-            warn(f"{path}, row {number}: a quoted cell spans lines that look like further rows")
+                raise FileError(f"{name}, row {number}: {error}") from error
+        if length > 1 and separator and _holds_rows(cells, separator):
+            warn(f"{name}, row {number}: a quoted cell spans lines that look like further rows")
         yield Row(number, cells, separator)
         start += length
+
+
+def _holds_rows(cells: list[Cell], separator: str) -> bool:
+    """Whether two stray quotes may have made one cell of the rows between them."""
+    texts = [text for text in map(str, cells) if "\n" in text]
+    return any(text.count(separator) >= max(len(cells) - 1, 2) for text in texts)
 
 
 def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:

@@ -68,8 +68,7 @@ def settle(text: str, found: Readings, marks: set[Mark], largest: float) -> floa
     if len(marks) == 1:
         value = found[next(iter(marks))]
         # Among values like 6.7, `1,234` is a slip of the decimal mark sooner than a thousand.
-        # The two readings differ by a factor of 1000, so halfway is a factor of about 30.
-        if value == small or abs(large) <= 30 * largest:
+        if value == small or abs(large) <= 10 * largest:
             return value
     options = " or ".join(f"--decimal {name}" for name in _NAMES.values())
     raise ValueError(

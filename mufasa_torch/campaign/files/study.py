@@ -128,7 +128,7 @@ def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
         sections = [value for value in settings.values() if isinstance(value, dict)]
         misplaced = any(missing[0] in section for section in sections)
         hint = "; in TOML it must come before the first [section]" if misplaced else ""
-        raise FileError(f"{path}: {listing(missing)} is missing{hint}")
+        raise FileError(f"{path}: has no key {listing(missing)}{hint}")
     if not isinstance(settings.get("candidates", ""), str):
         raise FileError(f'{path}: candidates must be the path of a table, like "candidates.csv"')
 

@@ -186,9 +186,10 @@ def _misshapen(row: Row, width: int) -> str:
 def _warn_of_split_numbers(
     rows: list[Row], header: list[str], kinds: Mapping[str, Kind], name: str
 ) -> None:
-    """Notice `6,5` typed without quotes, whose 5 has landed in a column that is not read."""
+    """Notice `6,5` typed without quotes, whose 5 has landed in a column that can be empty."""
     for at, column in enumerate(header[:-1]):
-        if not isinstance(kinds.get(column), Number) or header[at + 1] in kinds:
+        following = kinds.get(header[at + 1])
+        if not isinstance(kinds.get(column), Number) or (following and not following.optional):
             continue
         pairs = [(row.number, str(_cell(row, at)), str(_cell(row, at + 1))) for row in rows]
         split = [pair for pair in pairs if pair[2].isdigit()]
