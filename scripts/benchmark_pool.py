@@ -14,7 +14,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 MEMORY_LIMIT_GB = 2.0
-GROWTH_LIMIT = 1.5  # Of the time for each candidate, from the smallest pool to the largest.
+GROWTH_LIMIT = 1.5  # Of the time for each candidate, from any smaller pool to the largest.
 
 
 def measure(size: int, inputs: int, observations: int, goal: str) -> tuple[float, float]:
@@ -49,6 +49,8 @@ def main() -> int:
     parser.add_argument("--observations", type=int, default=100)
     parser.add_argument("--goals", nargs="+", default=["maximize", "fit"])
     options = parser.parse_args()
+    if len(set(options.sizes)) < 2:
+        parser.error("it takes two sizes to see how the time grows")
 
     print("| goal | candidates | seconds | µs for each | peak GB |\n|---|---|---|---|---|")
     passed = True
@@ -62,7 +64,7 @@ def main() -> int:
                 each.append(1e6 * seconds / size)
                 print(f"| {goal} | {size:,} | {seconds:.2f} | {each[-1]:.1f} | {peak:.2f} |")
                 passed &= peak < MEMORY_LIMIT_GB
-            passed &= each[-1] <= GROWTH_LIMIT * each[0]
+            passed &= each[-1] <= GROWTH_LIMIT * min(each[:-1])
     print("Under 2 GB, and linear in time." if passed else "Over 2 GB, or not linear in time.")
     return 0 if passed else 1
 

@@ -207,7 +207,7 @@ class Runner:
             return "the target keeps failing"
         if not self._has_worked(target):
             return "no result of the target within the budget"
-        return "nothing left within the budget"
+        return "nothing useful within the budget"
 
     def _summary(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"runs": len(self.started) - len(self.in_flight)}

@@ -150,9 +150,9 @@ class StartDesign:
     ) -> np.ndarray:
         pool, space = self.ledger.pool, self.ledger.space
         assert pool is not None
-        is_open = space.inside(pool.points, self.ledger.spec.sources[source]).all(axis=1)
-        is_open[[run.candidate for run in taken if run.candidate is not None]] = False
-        rows = generator.permutation(np.flatnonzero(is_open))
+        inside = space.inside(pool.points, self.ledger.spec.sources[source]).all(axis=1)
+        used = [run.candidate for run in taken if run.candidate is not None]
+        rows = generator.permutation(np.setdiff1d(np.flatnonzero(inside), used))
         return rows[np.argsort(-self._distance(pool.unit[rows], taken), kind="stable")]
 
     def _distance(self, unit: np.ndarray, taken: list[Run]) -> np.ndarray:

@@ -4,14 +4,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
 from numbers import Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.specs import listed
 
-Table = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
+Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 Cell = str | bool | int | float | None
 
 
@@ -25,7 +25,7 @@ def as_frame(table: Table, required: Sequence[str] = ()) -> pd.DataFrame:
         holds_columns = any(map(pd.api.types.is_list_like, table.values()))
         frame = pd.DataFrame(dict(table) if holds_columns else [table])
     else:
-        records = list(table) if pd.api.types.is_list_like(table) else [table]
+        records: list[Any] = list(table) if pd.api.types.is_list_like(table) else [table]
         if not all(isinstance(record, Mapping | pd.Series) for record in records):
             raise TypeError(
                 "Expected a DataFrame or records (dictionaries of column and value), "

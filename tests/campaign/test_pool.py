@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 from mufasa_torch import Campaign
+from mufasa_torch.campaign import planner
 from mufasa_torch.optim import NoCandidateError
 
 SOURCES = {"hf": 10, "lf": 1}
@@ -42,6 +43,17 @@ def test_every_candidate_is_asked_once_of_each_source(pool):
         assert campaign.pending.empty
     assert len(campaign.observations.drop_duplicates(["name", "source"])) == 12
     assert len(campaign.observations) == 12
+    with pytest.raises(NoCandidateError):
+        campaign.ask()
+
+
+def test_a_step_that_declines_is_not_overruled(pool, monkeypatch):
+    def decline(*arguments, **options):
+        raise NoCandidateError("Not worth it.")
+
+    monkeypatch.setattr(planner, "suggest", decline)
+    campaign = Campaign(["x"], SOURCES, "hf", candidates=pool)
+    campaign.tell(pool.iloc[:4].assign(source="hf", y=range(4)))
     with pytest.raises(NoCandidateError):
         campaign.ask()
 

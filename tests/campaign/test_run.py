@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from mufasa_torch import Campaign
+from mufasa_torch import Campaign, MultiFidelityLVGP, suggest
+from mufasa_torch.campaign import planner
 
 # The minimum is 0, at x = 0.62. The solver crashes or diverges on about one call in five.
 SOLVER = """
@@ -114,6 +115,27 @@ def test_each_call_has_its_own_budget_and_sources(campaign):
     assert told["source"].to_dict() == {4: "lf", 5: "lf"}
 
 
+def test_each_step_knows_what_is_left_and_starts_from_the_last_fit(campaign, monkeypatch):
+    limits, starts, ends = [], [], []
+    fit = MultiFidelityLVGP.fit
+
+    def watched_suggest(model, *arguments, **options):
+        limits.append((options["remaining_budget"], options["remaining_iterations"]))
+        ends.append(model.hyperparameter_vector().tolist())
+        return suggest(model, *arguments, **options)
+
+    def watched_fit(model, warm_start):
+        starts.append(None if warm_start is None else warm_start.tolist())
+        return fit(model, warm_start)
+
+    monkeypatch.setattr(planner, "suggest", watched_suggest)
+    monkeypatch.setattr(MultiFidelityLVGP, "fit", watched_fit)
+    campaign.tell({"x": [0.1, 0.8, 0.2, 0.6], "source": ["hf", "hf", "lf", "lf"], "y": range(4)})
+    cost = campaign.run(BOTH, 100, 3, progress=False)["cost"].tolist()
+    assert limits == [(100, 3), (100 - cost[0], 2), (100 - cost[0] - cost[1], 1)]
+    assert starts == [None, *ends[:2]]
+
+
 def test_an_executor_keeps_several_going_within_the_budget(campaign):
     together, calls = threading.Barrier(3), []
 
@@ -189,10 +211,18 @@ def test_a_target_that_keeps_failing_is_reported_and_ends_the_run(campaign):
     assert failed["x"].is_unique
 
 
-@pytest.mark.parametrize("result", [None, math.inf, "diverged", np.zeros(2)])
-def test_another_source_that_keeps_failing_is_dropped(campaign, result):
+@pytest.mark.parametrize(
+    ("result", "reason"),
+    [(None, "None"), (math.inf, "inf"), ("diverged", "diverged"), (np.zeros(2), "ValueError")],
+)
+def test_anything_but_a_finite_number_is_a_failure(campaign, result, reason):
+    told = campaign.run({"hf": lambda x: result}, 100, 1, progress=False)
+    assert reason in told["failure_reason"][0]
+
+
+def test_another_source_that_keeps_failing_is_dropped(campaign):
     with pytest.warns(RuntimeWarning, match="'lf' keeps failing: 2 times in a row, so"):
-        told = campaign.run(BOTH | {"lf": lambda x: result}, 100, 15, max_failures=2)
+        told = campaign.run(BOTH | {"lf": lambda x: math.nan}, 100, 15, max_failures=2)
     assert told.groupby("source")["failed"].agg(list)["lf"] == [True, True]
     assert told["source"].iloc[-1] == "hf"
 
