@@ -166,7 +166,7 @@ def _grid(model: MultiFidelityLVGP, bounds: Tensor) -> Tensor:
 
 def _at_source(model: MultiFidelityLVGP, grid: Tensor, source: int) -> Tensor:
     X = grid.repeat(1, 2)
-    X[:, model.source_feature] = source
+    X[:, model.structure.source_column] = source
     return X
 
 
@@ -178,7 +178,7 @@ def _select(model: MultiFidelityLVGP, values: Tensor, replicate: int) -> np.ndar
 def _split(model: MultiFidelityLVGP, X: Tensor, replicate: int) -> tuple[np.ndarray, np.ndarray]:
     """One replicate's inputs and source ids, from `batch x n x 2` rows."""
     rows = _select(model, X, replicate).reshape(-1, 2)
-    return rows[:, (model.source_feature + 1) % 2], rows[:, model.source_feature]
+    return rows[:, 1 - model.structure.source_column], rows[:, model.structure.source_column]
 
 
 def _mark_step(
