@@ -32,7 +32,8 @@ def suggest(*options, status=0):
 
 
 def printed(result):
-    return pd.read_csv(io.StringIO(result.stdout), float_precision="round_trip")
+    exact = dict.fromkeys(COLUMNS[:3], float)
+    return pd.read_csv(io.StringIO(result.stdout), converters=exact)
 
 
 def pending():

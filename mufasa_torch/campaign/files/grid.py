@@ -84,7 +84,7 @@ def read_grid(
 def as_text(cell: Cell) -> str:
     """What a cell says, without the apostrophe that keeps a formula from running."""
     if not isinstance(cell, str):
-        return f"{cell:.15g}"
+        return str(cell).removesuffix(".0")
     return cell[1:] if cell.startswith("'") and looks_like_formula(cell) else cell
 
 

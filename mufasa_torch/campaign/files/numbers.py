@@ -11,13 +11,14 @@ Mark = Literal[".", ","]
 Readings = dict[Mark, float]
 
 _NAMES = {".": "point", ",": "comma"}
+_THOUSANDS: dict[Mark, str] = {".": ",", ",": "."}
 _FORMS: dict[Mark, re.Pattern[str]] = {
     mark: re.compile(
         rf"[+-]?(?:(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
         rf"|[1-9]\d{{0,2}}([{other} '\u2019])\d{{3}}(?:\1\d{{3}})*(?:[{mark}]\d*)?)",
         re.ASCII,
     )
-    for mark, other in zip((".", ","), ",.", strict=True)
+    for mark, other in _THOUSANDS.items()
 }
 
 

@@ -88,6 +88,8 @@ def read_table(
     Raises:
         FileError: If the file, its header or any cell is wrong or ambiguous.
     """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
     required = [name for name, kind in columns.items() if not kind.optional]
     grid = read_grid(Path(path), required, sheet=sheet, limit=limit)
     table = Table(grid.name, columns={name: [] for name in required})

@@ -105,6 +105,8 @@ def test_errors_name_the_place_and_the_cause(read, content, message):
 def test_a_named_decimal_mark_settles_only_what_is_ambiguous(read):
     assert read("x;y\n1,234;2.5", decimal=",") == {"x": [1.234], "y": [2.5]}
     assert read("x;y\n1,234;2,5", decimal=".") == {"x": [1234], "y": [2.5]}
+    with pytest.raises(ValueError, match="decimal must be"):
+        read("x;y", decimal="comma")
 
 
 def test_the_scale_of_a_column_vouches_for_thousands(read):
