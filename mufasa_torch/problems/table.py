@@ -54,7 +54,8 @@ class TableReplay(MultiFidelityProblem):
             raise ValueError(f"source {unpriced[0]!r} has no cost")
 
         by_candidate = table.groupby(inputs, sort=False)
-        points = table[inputs].drop_duplicates().to_numpy()
+        # Copies, because pandas may return reversed views, which torch refuses.
+        points = table[inputs].drop_duplicates().to_numpy().copy()
         values = table.pivot_table(response, index=by_candidate.ngroup(), columns=source)
         for name in names:
             if missing := int(values[name].isna().sum()):
@@ -76,7 +77,7 @@ class TableReplay(MultiFidelityProblem):
             maximum=float(values[target].max()),
         )
         self.candidates = self.bounds.new_tensor(points)
-        self.register_buffer("values", self.bounds.new_tensor(values[names].to_numpy()))
+        self.register_buffer("values", self.bounds.new_tensor(values[names].to_numpy().copy()))
         self.labels = [" / ".join(same) for same in by_candidate[label].unique()] if label else None
 
     def locate(self, X: Tensor) -> Tensor:

@@ -76,6 +76,7 @@ class Variation(_Section):
 
     base: str
     model: dict[str, JsonValue] = {}
+    fit: dict[str, JsonValue] = {}
     suggest: dict[str, JsonValue] = {}
     target_only: bool | None = None
     budget_aware: bool | None = None
@@ -115,6 +116,7 @@ class Config(_Section):
         return replace(
             base,
             model=base.model | variation.model,
+            fit=base.fit | variation.fit,
             suggest=base.suggest | variation.suggest,
             **variation.model_dump(include={"target_only", "budget_aware"}, exclude_none=True),
         )

@@ -11,6 +11,7 @@ class Method:
     Attributes:
         rule: What picks the samples. All but "cokriging" model with `MultiFidelityLVGP`.
         model: Keyword arguments of the model.
+        fit: Keyword arguments of its `fit`.
         suggest: Keyword arguments of the rule.
         target_only: Whether the cheap sources are left out, of the start design too.
         budget_aware: Whether the rule is told what remains, and so never exceeds the budget.
@@ -18,6 +19,7 @@ class Method:
 
     rule: Literal["two-stage", "mfca", "cokriging", "space-filling"] = "two-stage"
     model: dict[str, Any] = field(default_factory=dict)
+    fit: dict[str, Any] = field(default_factory=dict)
     suggest: dict[str, Any] = field(default_factory=dict)
     target_only: bool = False
     budget_aware: bool = False

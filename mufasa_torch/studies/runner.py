@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import torch
+from botorch.exceptions import ModelFittingError
 
 from mufasa_torch.optim import NoCandidateError
 from mufasa_torch.studies.case import Case
@@ -82,5 +83,5 @@ def _blame(method: str) -> Iterator[None]:
         yield
     except StudyError:
         raise
-    except ValueError as error:
+    except (ValueError, TypeError, ModelFittingError) as error:
         raise StudyError(f"method {method!r}: {error}") from error

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mufasa_torch.baselines import CoKriging, biased_sources, suggest_cokriging, suggest_mfca
 from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models.fitting import FitOptions
 from mufasa_torch.optim import Search, suggest
 from mufasa_torch.studies import space_filling
 from mufasa_torch.studies.case import Case, with_source
@@ -43,9 +44,8 @@ class Strategy:
         model_options, rule_options = self.options()
         require_known(f"option in custom.{name}.model", self.method.model, model_options)
         require_known(f"option in custom.{name}.suggest", self.method.suggest, rule_options)
-        require_known(
-            "key in [search]", case.config.search, [*inspect.signature(Search).parameters]
-        )
+        require_known(f"option in custom.{name}.fit", self.method.fit, vars(FitOptions()))
+        require_known("key in [search]", case.config.search, vars(Search()))
         try:
             self.search = Search(**dict[str, Any](case.config.search))
         except (TypeError, ValueError) as error:
@@ -91,9 +91,9 @@ class Strategy:
             bounds=self.case.bounds,
             **options,
         )
-        if runs[0].warm_start is None:
-            return model.fit()
-        return model.fit(warm_start=torch.stack([run.warm_start for run in runs]))
+        is_warm = runs[0].warm_start is not None
+        warm_start = torch.stack([run.warm_start for run in runs]) if is_warm else None
+        return model.fit(warm_start, **self.method.fit)
 
     def warm_starts(self, model: Any) -> Iterable[Any]:
         """What each replicate's next fit starts from."""
@@ -188,7 +188,7 @@ class Nested(Strategy):
     def fit(self, runs: list[Replicate]) -> Any:
         [run] = runs
         options = self.method.model | {"hierarchy": self.hierarchy, "bounds": self.case.bounds}
-        return CoKriging(run.X, run.Y, **options).fit(warm_start=run.warm_start)
+        return CoKriging(run.X, run.Y, **options).fit(run.warm_start, **self.method.fit)
 
     def warm_starts(self, model: Any) -> Iterable[Any]:
         return [model]
@@ -198,9 +198,7 @@ class Nested(Strategy):
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
         options = self.method.suggest | {"search": self.search, "seed": runs[0].step_seed}
-        X = suggest_cokriging(model, self.case.bounds, self.costs, **options)
-        # The history shows an iteration's last sample, which should be its highest level.
-        return torch.stack(sorted(X, key=lambda row: self.hierarchy.index(int(row[-1]))))[None]
+        return suggest_cokriging(model, self.case.bounds, self.costs, **options).unsqueeze(0)
 
 
 class SpaceFilling(Strategy):

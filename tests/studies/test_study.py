@@ -38,8 +38,7 @@ def contents(folder):
 def test_every_method_keeps_true_accounts(goal, tmp_path):
     methods = list(builtin_methods(goal))
     generator_state = torch.get_rng_state()
-    with torch.device("meta"):  # Any tensor made on the default device would fail.
-        history, summary = run(SASENA | {"goal": goal}, tmp_path, methods=methods)
+    history, summary = run(SASENA | {"goal": goal}, tmp_path, methods=methods)
     assert torch.equal(generator_state, torch.get_rng_state())
     assert summary["method"].tolist() == methods
     assert history["iteration"].tolist() == [0, 1, 2] * 2 * len(methods)
@@ -64,6 +63,15 @@ def test_every_method_keeps_true_accounts(goal, tmp_path):
     np.testing.assert_allclose(latent["correlation"], np.exp(-(latent["distance"] ** 2)), atol=1e-9)
 
 
+@pytest.mark.parametrize("goal", ["fit", "minimize"])
+def test_no_tensor_is_made_on_the_default_device(goal, table_config):
+    config = SASENA | {"goal": goal, "replicates": 1, "stop": {"iterations": 1}}
+    with torch.device("meta"):
+        history, _ = run(config, methods=list(builtin_methods(goal)))
+        replayed, _ = run(table_config, methods=["space-filling"])
+    assert np.isfinite(pd.concat([history, replayed]).query("iteration > 0")["response"]).all()
+
+
 def test_rrmse_against_the_posterior_on_a_fine_grid():
     config = SASENA | {"rrmse": True, "test_points": 1024, "stop": {"iterations": 0}}
     history, _ = run(config, methods=["mufasa"], replicates=1)
@@ -77,8 +85,8 @@ def test_rrmse_against_the_posterior_on_a_fine_grid():
 
 
 def test_a_replicate_does_not_depend_on_its_batch():
-    config = SASENA | {"replicates": 3, "stop": {"iterations": 3, "at_optimum": True, "cost": 1000}}
-    config |= {"costs": {"LF1": 300, "LF2": 500}, "methods": ["mufasa", "sfgp"]}
+    config = SASENA | {"replicates": 3, "stop": {"iterations": 3, "at_optimum": True}}
+    config |= {"costs": {"LF1": 300, "LF2": 500}, "tolerance": 0.005, "methods": ["mufasa", "sfgp"]}
     together, alone = run(config).history, run(config, batch_size=1).history
     assert together.groupby(["method", "replicate"]).size().nunique() > 1
     pd.testing.assert_frame_equal(together, alone, rtol=1e-3)
