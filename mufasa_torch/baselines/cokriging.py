@@ -4,8 +4,8 @@ The paper names the model of Algorithm A without defining it. This is Le Gratiet
 in which a nested design lets each level be fitted on its own. The readings taken:
 
 - ρ is one number for each level, estimated with the level's mean by generalised least squares.
-  With fewer than four points it is held at 1: ρ and the mean would fit the two target points of
-  Simple-1D exactly, and the target would never be sampled again.
+  A level of two points holds it at 1. ρ and the mean would fit both exactly and leave no variance,
+  so that the level would never be sampled again.
 - The length scales maximise the restricted likelihood, which allows for the estimated trend.
 - The predicted variance includes the uncertainty of the estimated mean and ρ.
 """
@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.baselines.kriging import KrigingLevel
+from mufasa_torch.baselines.recursion import Recursion
 from mufasa_torch.models.checks import (
     DataError,
     ShapeError,
@@ -25,6 +26,9 @@ from mufasa_torch.models.checks import (
     check_rows,
 )
 from mufasa_torch.models.fitting import FitOptions
+
+# Few enough that their correlations with the data stay in the processor's cache.
+_CHUNK_POINTS = 128
 
 
 class CoKriging:
@@ -61,14 +65,14 @@ class CoKriging:
         self._width = (upper - self._lower).where(upper > self._lower, 1.0)
 
         self.levels: list[KrigingLevel] = []
-        self._is_fitted = False
+        self._recursion: Recursion | None = None
         for source in self.hierarchy:
             rows = train_X[:, -1] == source
             if rows.sum() < 2:
                 raise DataError(f"CoKriging needs two points of each source; {source} has one.")
-            X = self.to_unit(self.train_X[rows, :-1])
-            below = self._responses_below(X, source) if self.levels else None
-            self.levels.append(KrigingLevel(X, self.train_Y[rows, 0].double(), below))
+            X, y = self.to_unit(self.train_X[rows, :-1]), self.train_Y[rows, 0].double()
+            below = self._responses_below(X, source) if self.levels else torch.zeros_like(y)
+            self.levels.append(KrigingLevel(X, y, below))
 
     def fit(self, warm_start: "CoKriging | None" = None, **options: Any) -> Self:
         """Fit each level by multi-start maximum likelihood, and return the model.
@@ -80,7 +84,7 @@ class CoKriging:
         """
         effort = FitOptions(**options)
         if warm_start is not None and not (
-            warm_start._is_fitted
+            warm_start._recursion is not None
             and warm_start.hierarchy == self.hierarchy
             and warm_start._width.shape == self._width.shape
         ):
@@ -92,23 +96,23 @@ class CoKriging:
             else:
                 start = None if previous is None else previous.log_lengthscale
                 self.levels[index] = level.fitted(start, effort)
-        self._is_fitted = True
+        self._recursion = Recursion([level.terms for level in self.levels])
         return self
 
     def predict(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The target's means and variances, each `batch x m`, at `batch x m x d` inputs."""
         check_rows("X", X, len(self._width), ", without the source column")
-        means, variances = self.predict_levels(X)
-        return means[-1].to(X.dtype), variances[-1].to(X.dtype)
+        chunks = self.to_unit(X).flatten(0, -2).split(_CHUNK_POINTS)
+        moments = torch.cat([torch.stack(self.recursion(chunk))[:, -1] for chunk in chunks], -1)
+        mean, variance = moments.view(2, *X.shape[:-1]).to(X.dtype)
+        return mean, variance
 
-    def predict_levels(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The `levels x ...` means and variances at `... x d` inputs, lowest level first."""
-        unit = self.to_unit(X).reshape(-1, X.shape[-1])
-        moments = [(unit.new_zeros(len(unit)), unit.new_zeros(len(unit)))]
-        for level in self.levels:
-            moments.append(level.predict(unit, *moments[-1]))
-        means, variances = (torch.stack(part) for part in zip(*moments[1:], strict=True))
-        return means.view(-1, *X.shape[:-1]), variances.view(-1, *X.shape[:-1])
+    @property
+    def recursion(self) -> Recursion:
+        """The predictor of all levels, on the unit cube."""
+        if self._recursion is None:
+            raise RuntimeError("This CoKriging has not been fitted; call `fit` first.")
+        return self._recursion
 
     def to_unit(self, X: Tensor) -> Tensor:
         """Map `... x d` inputs from the domain to the unit cube."""

@@ -5,13 +5,14 @@ closed forms, so the search is over the length scales alone.
 """
 
 import math
-from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from botorch.exceptions import ModelFittingError
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mufasa_torch.models.fitting import FitOptions
 from mufasa_torch.models.newton import Evaluation, minimize
@@ -19,7 +20,7 @@ from mufasa_torch.models.structure import LIMITS
 
 NUGGET = 1e-8
 # ρ and the mean would fit two points exactly, and leave no residual to estimate a variance from.
-_POINTS_FOR_RHO = 4
+_POINTS_FOR_RHO = 3
 
 
 class _Solution(NamedTuple):
@@ -35,44 +36,63 @@ class _Solution(NamedTuple):
     log_determinant: Tensor  # b: of R and of F' R^-1 F; infinite where R has no factor
 
 
+class LevelTerms(NamedTuple):
+    """What a level predicts from. The trend's columns are 1 and `(below - centre) / spread`."""
+
+    lengthscale: Tensor  # d
+    scaled: Tensor  # n x d: the centred inputs over the length scales
+    whitener: Tensor  # n x n: L^-T
+    sides: Tensor  # n x 3: L^-1 times the residual and the trend's columns
+    rho: Tensor
+    mean: Tensor  # of δ
+    variance: Tensor  # of δ
+    trend_covariance: Tensor  # 2 x 2: of the estimated coefficients
+    centre: Tensor
+    spread: Tensor
+
+
 class KrigingLevel:
-    """The data and the fit of one level, in float64.
+    """One level in float64. It never changes, so that successive models can share it.
 
     Args:
         X: The `n x d` inputs, in the unit cube.
         y: The `n` responses.
-        below: The `n` responses of the level below at the same inputs; None for the lowest.
+        below: The `n` responses of the level below at the same inputs; zeros for the lowest.
+        log_lengthscale: The `d` log length scales; by default, of half the cube's diagonal.
     """
 
-    def __init__(self, X: Tensor, y: Tensor, below: Tensor | None) -> None:
-        self.X, self.y = X, y
-        self.below = torch.zeros_like(y) if below is None else below
-        self._centre, self._spread = self.below.mean(), self.below.std()
-        varies = bool(self._spread > 1e-12 * self._centre.abs())
-        self._learns_rho = varies and len(y) >= _POINTS_FOR_RHO
-        known = 0 if self._learns_rho else self.below
-        self._offset = (y - known).mean()
-        self._sides = torch.column_stack([self._trend(self.below), y - known - self._offset])
+    def __init__(
+        self, X: Tensor, y: Tensor, below: Tensor, log_lengthscale: Tensor | None = None
+    ) -> None:
+        self.X, self.y, self.below = X, y, below
+        self._centre, spread = self.below.mean(), self.below.std()
+        self._learns_rho = len(y) >= _POINTS_FOR_RHO and bool(spread > 1e-12 * self._centre.abs())
+        self._spread = spread if self._learns_rho else torch.ones_like(spread)
+        # Centred and scaled, so that the least squares are well conditioned in any units.
+        trend = [torch.ones_like(y), (self.below - self._centre) / self._spread]
+        unknown = y if self._learns_rho else y - self.below
+        self._offset = unknown.mean()
+        self._sides = torch.column_stack([*trend[: 1 + self._learns_rho], unknown - self._offset])
         self._freedom = len(y) - 1 - self._learns_rho
         # Keeps the logarithm finite where the trend fits exactly.
         self._floor = 1e-24 * y.square().sum() + 1e-200
-        self._set(X.new_full(X.shape[-1:], math.log(0.5 * X.shape[-1] ** 0.5)))
+        self._typical = math.log(0.5 * X.shape[-1] ** 0.5)
+        if log_lengthscale is None:
+            log_lengthscale = X.new_full(X.shape[-1:], self._typical)
+        self.log_lengthscale = log_lengthscale
 
     def has_data_of(self, other: "KrigingLevel") -> bool:
         return self.X.equal(other.X) and self.y.equal(other.y) and self.below.equal(other.below)
 
     def fitted(self, warm_start: Tensor | None, options: FitOptions) -> "KrigingLevel":
-        """A copy at the maximum of the likelihood, from as many starts as the LVGP takes.
-
-        A level never changes, so that successive models can share it.
-        """
+        """This level at the maximum of the likelihood, from as many starts as the LVGP takes."""
         n, d = self.X.shape
         rng = np.random.default_rng([options.seed, n])
         count = options.fresh_starts
         if count is None:
             count = 7 if warm_start is None else int(min(2.0, (50 / n) ** 2) + rng.random())
         draws = 0.5 * rng.standard_normal((count, d)) + 0.7 * rng.standard_normal((count, 1))
-        fresh = self.X.new_tensor(math.log(0.5 * d**0.5) - 0.3 + draws)
+        fresh = self.X.new_tensor(self._typical - 0.3 + draws)
         first = self.log_lengthscale if warm_start is None else warm_start
         starts = torch.cat([first[None], fresh])
         lower, upper = self.X.new_tensor(LIMITS["lengthscale"])
@@ -90,9 +110,7 @@ class KrigingLevel:
             raise ModelFittingError("A level's covariance could not be factorised at any start.")
         # Two points say nothing about a length scale. In such a tie the first start stays.
         best = (values <= values.min() + options.tolerance).nonzero()[0, 0]
-        level = copy(self)
-        level._set(ends[best])
-        return level
+        return KrigingLevel(self.X, self.y, self.below, ends[best])
 
     def loss(self, log_lengthscale: Tensor) -> Evaluation:
         """The negative restricted log likelihood of `b x d` log length scales, less a constant.
@@ -119,29 +137,32 @@ class KrigingLevel:
         curvature = 0.5 * (moved.mT @ precision @ moved - along * along.mT / self._freedom)
         return Evaluation(value, gradient, curvature)
 
-    def predict(self, X: Tensor, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """The `m` means and variances at `m x d` inputs, from those of the level below."""
-        fit = self._fit
-        r = _correlation((X - 0.5) / self._lengthscale, self._scaled)
-        whitened = torch.linalg.solve_triangular(fit.factor, r.T, upper=False).T
-        trend = self._trend(mean)
-        own = (trend @ fit.coefficients + whitened @ fit.residual).squeeze(-1) + self._offset
-        # The uncertainty of the estimated mean and ρ counts too, as in universal kriging.
-        gap = trend - whitened @ fit.trend
-        share = 1 - whitened.square().sum(-1) + (gap @ fit.trend_covariance * gap).sum(-1)
-        return (
-            own if self._learns_rho else own + mean,
-            self.gain * variance + fit.variance * share.clamp_min(1e-14),
+    @cached_property
+    def terms(self) -> LevelTerms:
+        """All that prediction needs, at the present length scales."""
+        lengthscale = self.log_lengthscale.exp()
+        scaled = (self.X - 0.5) / lengthscale
+        fit = _Solution(*(part[0] for part in self._solve(scaled[None])))
+        identity = torch.eye(len(scaled), dtype=scaled.dtype, device=scaled.device)
+        # A ρ that is not estimated is one whose column of the trend has no variance.
+        missing = 2 - fit.trend.shape[-1]
+        intercept, slope = pad(fit.coefficients[:, 0], (0, missing))
+        rho = slope / self._spread + (not self._learns_rho)
+        return LevelTerms(
+            lengthscale=lengthscale,
+            scaled=scaled,
+            whitener=torch.linalg.solve_triangular(fit.factor, identity, upper=False).T,
+            sides=pad(torch.cat([fit.residual, fit.trend], -1), (0, missing)),
+            rho=rho,
+            mean=self._offset + intercept - slope * self._centre / self._spread,
+            variance=fit.variance,
+            trend_covariance=fit.variance * pad(fit.trend_covariance, (0, missing, 0, missing)),
+            centre=self._centre,
+            spread=self._spread,
         )
 
-    def _trend(self, below: Tensor) -> Tensor:
-        ones = torch.ones_like(below).unsqueeze(-1)
-        if not self._learns_rho:
-            return ones
-        return torch.column_stack([ones, (below - self._centre) / self._spread])
-
     def _solve(self, scaled: Tensor) -> _Solution:
-        R = _correlation(scaled, scaled)
+        R = correlation(scaled, scaled)
         identity = torch.eye(R.shape[-1], dtype=R.dtype, device=R.device)
         factor, failed = torch.linalg.cholesky_ex(R + NUGGET * identity)
         if failed.any():
@@ -159,20 +180,10 @@ class KrigingLevel:
             R, factor, trend, covariance, coefficients, residual, variance, log_determinant
         )
 
-    def _set(self, log_lengthscale: Tensor) -> None:
-        """Take these `d` log length scales, and work out all that prediction needs."""
-        self.log_lengthscale, self._lengthscale = log_lengthscale, log_lengthscale.exp()
-        self._scaled = (self.X - 0.5) / self._lengthscale
-        self._fit = fit = _Solution(*(part[0] for part in self._solve(self._scaled[None])))
-        # The expected ρ², by which the variance of the level below passes into this one.
-        self.gain = 1.0
-        if self._learns_rho:
-            second_moment = fit.coefficients[1, 0] ** 2 + fit.variance * fit.trend_covariance[1, 1]
-            self.gain = float(second_moment / self._spread**2)
 
-
-def _correlation(first: Tensor, second: Tensor) -> Tensor:
-    """The Gaussian correlation between the rows of two sets of scaled inputs."""
-    norms = first.square().sum(-1, keepdim=True) + second.square().sum(-1).unsqueeze(-2)
+def correlation(first: Tensor, second: Tensor) -> Tensor:
+    """The `b x m x n` Gaussian correlations of `b x m x d` and `b x n x d` scaled inputs."""
+    exponent = torch.baddbmm(-0.5 * second.square().sum(-1).unsqueeze(-2), first, second.mT)
+    exponent -= 0.5 * first.square().sum(-1, keepdim=True)
     # The lower limit keeps subnormal numbers, which are very slow, out of the factorisation.
-    return (first @ second.mT - 0.5 * norms).clamp(-100.0, 0.0).exp()
+    return exponent.clamp_(-100.0, 0.0).exp_()

@@ -1,12 +1,13 @@
 """Algorithm B: multi-fidelity cost-aware Bayesian optimisation (MFCA) on a `MultiFidelityLVGP`.
 
-A cheap source scores the exploring half of its own expected improvement, `σ φ((y* − μ) / σ)`.
+A cheap source scores the exploring half of expected improvement, `σ φ((y* − μ) / σ)`.
 The target scores its predicted improvement on `y*`. The highest score per cost is sampled.
 The readings taken:
 
 - The algorithm is printed for maximising. To minimise, the response changes its sign.
-- The target's `y*` is the best of the target's observations alone. A cheap source's `y*_j` is its
-  own best, as printed, or the target's while it has no observation.
+- `y*` is the best of the target's observations, for every source. The printed `y*_j` could also
+  be each source's own best. That makes a weaker method, which goes on exploring sources that lie
+  far from the target, such as Wing Weight's LF3, of which the paper reports no samples.
 - The two cases of its acquisition function are "`j` is not the target" and "`j` is the target".
 - No observed row is proposed again. Where the target predicts no improvement its score is
   negative, so it is sampled only if no cheap source has a row left.
@@ -122,25 +123,24 @@ def suggest_mfca(
 class _CostAwareScore:
     """The acquisition function, in the forms that a gradient search climbs best.
 
-    A cheap source's score underflows far from its best value, so it is given as a logarithm. The
+    A cheap source's score underflows far from `y*`, so it is given as a logarithm. The
     target's may be negative, so it is given as it is, in hundredths of its prior scale.
     """
 
     def __init__(self, situation: Situation, train_Y: Tensor) -> None:
         self.situation, model = situation, situation.model
         self.sign = 1.0 if situation.goal == "maximize" else -1.0
-        target = model.structure.sources.reference
-        by_source = (self.sign * train_Y.double()).where(model.points.source > 0, -math.inf)
-        best, rows = by_source.max(dim=-2)
-        self.best = best.where(best.isfinite(), best[..., [target]])
-        self.incumbent = situation.taken.take_along_dim(rows[..., [target], None], -2).squeeze(-2)
-        self.unit = 0.01 * model.scale[..., target].abs() / situation.cost(self.incumbent)
+        outcomes = (self.sign * train_Y[..., 0].double()).where(model.is_target(), -math.inf)
+        self.best, row = outcomes.max(dim=-1)
+        self.incumbent = situation.taken.take_along_dim(row[..., None, None], -2).squeeze(-2)
+        scale = model.scale[..., model.structure.sources.reference].abs()
+        self.unit = 0.01 * scale / situation.cost(self.incumbent)
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map `r x batch x 1 x (d+1)` rows to `r x batch` values."""
         model = self.situation.model
         rows, cost = model.project(X), self.situation.cost(X.squeeze(-2))
-        gain = (self.sign * model.projected_mean(rows) - rows.points.take(self.best)).squeeze(-1)
+        gain = self.sign * model.projected_mean(rows).squeeze(-1) - self.best
         variance = model.variance(rows).squeeze(-1)
         exploration = 0.5 * ((variance / (2 * math.pi)).log() - gain.square() / variance)
         is_target = self._is_target(X.squeeze(-2))

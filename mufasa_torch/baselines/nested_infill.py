@@ -12,7 +12,6 @@ The printed algorithm leaves much open. The readings taken:
 - A level already observed at the point is neither sampled nor paid for again.
 """
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -58,10 +57,8 @@ def suggest_cokriging(
 
     rows = torch.column_stack([x.expand(len(model.levels), -1), x.new_tensor(model.hierarchy)])
     unit = model.to_unit(x)
-    observed = sum(bool((level.X == unit).all(-1).any()) for level in model.levels)
-    gains = [level.gain for level in model.levels]
-    passed_on = unit.new_tensor([math.prod(gains[index + 1 :]) for index in range(len(gains))])
-    reduction = passed_on * model.predict_levels(x[None])[1].squeeze(-1)
+    observed = sum(bool((unit == level.X).all(-1).any()) for level in model.levels)
+    reduction = model.recursion.passed_on[-1] * model.recursion(unit)[1]
     rows, reduction = rows[observed:], reduction[observed:]
     return rows[: int((reduction / price(rows).cumsum(0)).argmax()) + 1]
 
@@ -76,7 +73,7 @@ def _least_certain_point(
         return distance.amin(-1) > 2 * _SAME_POINT  # Twice, for the move to a known point below.
 
     X, values = maximize(
-        lambda X: model.predict_levels(X.squeeze(-2))[1][-1].log(),
+        lambda X: model.recursion(model.to_unit(X.squeeze(-2)))[1][-1].log(),
         Domain(bounds),
         torch.Size(),
         [np.random.default_rng([*read_seeds(seed, 1), len(model.train_X)])],
