@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import chain, repeat
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ from mufasa_torch.models.structure import Structure
 
 # A source less correlated with the target than this may be so because its sign is wrong.
 _DOUBTFUL_CORRELATION = 0.7
+# The closed-form curvature finds the valley in a few steps. Along it, BFGS updates do better.
+_NEWTON_STEPS = 6
 _STARTING_NOISE = (math.log(0.03), math.log(0.2))
 
 
@@ -97,8 +100,9 @@ def _best_of(
         for bound in (lower, upper):
             loss.structure.split(bound)["sign"].copy_(loss.structure.split(chosen)["sign"])
     values = starts.new_full(wanted.shape, math.inf)
+    orders = chain([2] * _NEWTON_STEPS, repeat(1))
     starts[wanted], values[wanted] = minimize(
-        lambda vector, index: loss(vector, replicate[index]),
+        lambda vector, index: loss(vector, replicate[index], next(orders)),
         chosen,
         lower,
         upper,

@@ -67,6 +67,7 @@ def minimize(
         damping = (0.05 * steepness / max_step).clamp_max(1.0)
     best_x, best_value = x.clone(), value.clone()
     active, pace = value.isfinite(), torch.full_like(value, math.inf)
+    leaders = value.new_full((1 if groups is None else int(groups.max()) + 1,), math.inf)
 
     for iteration in range(max_iterations):
         if not active.all():
@@ -113,8 +114,8 @@ def minimize(
         if groups is not None:
             progress = gain.clamp_min(0.0)
             pace = progress if iteration == 0 else torch.lerp(pace, progress, 0.4)
-            leader = torch.full_like(best_value, math.inf)
-            leader = leader.scatter_reduce_(0, groups, best_value, "amin")[groups[index]]
+            leaders.scatter_reduce_(0, groups, best_value, "amin")
+            leader = leaders[groups[index]]
             active &= (value - leader < 1 + 30 * pace) | (iteration < 5)
     return best_x, best_value
 
