@@ -1,7 +1,8 @@
 """What BoTorch expects of an exact GP, served from a cached dense factorisation."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -9,7 +10,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.models.transforms import Standardize
+from botorch.models.transforms import Normalize, Standardize
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
@@ -119,7 +120,7 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             self.dense_data(),
             self.mean_module.shift.double(),
             noise.known_for_new_rows().double(),
-            self._transform_rows,
+            self._row_transform(),
             self._outcome_map(),
         )
 
@@ -235,8 +236,17 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         super()._clear_cache()
         self._cache = None
 
-    def _transform_rows(self, X: Tensor) -> Tensor:
-        return self.transform_inputs(X.to(self.train_targets.dtype))
+    def _row_transform(self) -> Callable[[Tensor], Tensor]:
+        """The input transform, on rows of any dtype."""
+        transform, dtype = getattr(self, "input_transform", None), self.train_targets.dtype
+        if (
+            type(transform) is Normalize
+            and transform.transform_on_eval
+            and not (transform.reverse or hasattr(transform, "indices"))
+        ):
+            # The shape checks of `Normalize` would take a fifth of a search's time.
+            return partial(_normalize, transform.offset.to(dtype), transform.coefficient.to(dtype))
+        return partial(_cast_and_transform, self.transform_inputs, dtype)
 
     def _one_hot(self, X: Tensor) -> Tensor:
         return self.structure.sources.one_hot(X[..., self.structure.source_column])
@@ -252,6 +262,16 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return transform.means.squeeze(-1).double(), transform.stdvs.squeeze(-1).double()
         zero = self.train_targets.new_zeros(1, dtype=torch.float64)
         return zero, zero + 1
+
+
+def _normalize(offset: Tensor, width: Tensor, X: Tensor) -> Tensor:
+    return (X.to(offset.dtype) - offset) / width
+
+
+def _cast_and_transform(
+    transform: Callable[[Tensor], Tensor], dtype: torch.dtype, X: Tensor
+) -> Tensor:
+    return transform(X.to(dtype))
 
 
 def _same(first: Tensor, second: Tensor) -> bool:

@@ -110,6 +110,7 @@ def _best_of(
         tolerance=options.tolerance,
         max_step=2.0,
         groups=replicate,
+        margin=1.0,
     )
     value, winner = values.min(dim=0)
     return starts.take_along_dim(winner[None, :, None], dim=0)[0], value

@@ -183,10 +183,11 @@ class MultiFidelityLVGP(DenseExactGP):
             frozen = current.new_tensor(self._parts.frozen(), dtype=torch.bool)
             current = torch.where(frozen, current, warm_start.to(current))
         self.train()
-        with torch.no_grad():
+        data = self.dense_data().flatten()
+        with torch.inference_mode():
             fitted = fit_hyperparameters(
                 self.structure,
-                self.dense_data().flatten(),
+                data,
                 current.double().reshape(-1, current.shape[-1]),
                 current.new_tensor(self._parts.frozen(), dtype=torch.bool),
                 is_warm=warm_start is not None,

@@ -35,6 +35,7 @@ def minimize(
     max_step: float,
     first_step: float | None = None,
     groups: Tensor | None = None,
+    margin: float = 0.0,
 ) -> tuple[Tensor, Tensor]:
     """Minimise `b` functions of `k` variables by damped, projected Newton steps.
 
@@ -49,6 +50,7 @@ def minimize(
         first_step: The length of the first step where `objective` gives no curvature.
         groups: `b` indices. Where only the best of a group is wanted, this lets a problem stop
             once it is too far behind, at its present pace, to become that.
+        margin: How far behind a problem may be even at no pace.
 
     Returns:
         The `b x k` minimisers and their `b` values; infinite where the start could not be
@@ -116,7 +118,7 @@ def minimize(
             pace = progress if iteration == 0 else torch.lerp(pace, progress, 0.4)
             leaders.scatter_reduce_(0, groups, best_value, "amin")
             leader = leaders[groups[index]]
-            active &= (value - leader < 1 + 30 * pace) | (iteration < 5)
+            active &= (value - leader <= margin + 30 * pace) | (iteration < 5)
     return best_x, best_value
 
 

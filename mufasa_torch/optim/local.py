@@ -16,6 +16,9 @@ from mufasa_torch.optim.domain import Domain
 
 Score = Callable[[Tensor], Tensor]
 
+# On a logarithmic score, a twentieth of a per cent.
+_TOLERANCE = 5e-4
+
 
 def climb_batched(
     score: Score, domains: Sequence[Domain], starts: Tensor, held: list[int], max_iterations: int
@@ -53,7 +56,7 @@ def climb_batched(
         torch.zeros_like(width),
         (width > 0).to(width),
         max_iterations=max_iterations,
-        tolerance=1e-4,
+        tolerance=_TOLERANCE,
         max_step=0.5,
         first_step=0.05 * k**0.5,
     )

@@ -59,7 +59,7 @@ def maximize(
 
     Args:
         score: Maps `r x batch x 1 x k` rows to `r x batch` values, differentiably. A search
-            stops when it gains less than about 1e-4, so a logarithm suits it best.
+            stops when it gains less than about 1e-3, so a logarithm suits it best.
         domain: A domain, or several that differ in their bounds or pools alone.
         batch_shape: The batch shape of the replicates.
         generators: A random stream for each replicate.
