@@ -2,8 +2,10 @@
 
 import hashlib
 import pkgutil
+import re
 import sys
 from functools import cached_property
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -75,7 +77,7 @@ class Case:
 
     def from_unit(self, unit: np.ndarray) -> Tensor:
         """Map `n x d` points of the unit cube to the problem's box."""
-        return torch.lerp(*self.bounds, self.bounds.new_tensor(unit))
+        return torch.lerp(self.bounds[0], self.bounds[1], self.bounds.new_tensor(unit))
 
     def evaluate(self, X: Tensor, seeds: list[int], iteration: int) -> Tensor:
         """Observe `batch x k x (d+1)` points, with noise from each replicate's own stream."""
@@ -155,7 +157,9 @@ def _checked_device(name: str) -> torch.device:
 def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
     if config.table is None:
         assert config.problem is not None
-        return _import_problem(PROBLEMS.get(config.problem, config.problem), folder)
+        if config.problem in PROBLEMS:
+            return pkgutil.resolve_name(PROBLEMS[config.problem])()
+        return _import_problem(config.problem, folder)
     path = folder / Path(config.table.file).expanduser()
     if not path.is_file():
         raise StudyError(f"the table {path} does not exist; table.file is relative to the config")
@@ -170,8 +174,15 @@ def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
 
 def _import_problem(reference: str, folder: Path) -> MultiFidelityProblem:
     """The problem that `module:object` is, or returns when it is called."""
-    search_path = sys.path
-    sys.path = [str(folder), str(Path.cwd()), *search_path]
+    nearby, search_path = [str(folder), str(Path.cwd())], sys.path
+    module = re.split("[.:]", reference)[0]
+    PathFinder.invalidate_caches()
+    spec = PathFinder.find_spec(module, nearby)
+    if spec and spec.origin and module in sys.modules:
+        loaded = getattr(sys.modules[module], "__file__", None)
+        if loaded is None or Path(loaded).resolve() != Path(spec.origin).resolve():
+            raise StudyError(f"rename {spec.origin}: another module {module!r} is already imported")
+    sys.path = [*nearby, *search_path]
     try:
         found = pkgutil.resolve_name(reference)
         if callable(found) and not isinstance(found, torch.nn.Module):

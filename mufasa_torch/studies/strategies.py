@@ -28,7 +28,8 @@ _NOT_OPTIONS = {
     "inequality_constraints",
 }
 _FILL_POOL = 1024
-_FILL_CHECKPOINTS = 15
+_FILL_CHECKPOINTS = 10
+_FILL_FINAL_STARTS = 3
 
 
 class Strategy:
@@ -63,7 +64,7 @@ class Strategy:
         pool = 0 if case.candidates is None else len(case.candidates) * len(self.costs)
         points = max(case.config.test_points, pool)
         # Counts of live matrices: n x n over the starts of a fit, n x points in a search.
-        return max(1, int(memory / (8 * n * (60 * n + 12 * points))))
+        return max(1, int(memory / (8 * n * (30 * n + 8 * points))))
 
     def start(self, seed: int) -> Tensor:
         """The `n x (d+1)` start design."""
@@ -93,7 +94,10 @@ class Strategy:
         )
         is_warm = runs[0].warm_start is not None
         warm_start = torch.stack([run.warm_start for run in runs]) if is_warm else None
-        return model.fit(warm_start, **self.method.fit)
+        return model.fit(warm_start, **self.fit_options(runs[0]))
+
+    def fit_options(self, run: Replicate) -> dict[str, Any]:
+        return self.method.fit
 
     def warm_starts(self, model: Any) -> Iterable[Any]:
         """What each replicate's next fit starts from."""
@@ -225,6 +229,11 @@ class SpaceFilling(Strategy):
 
     def needs_model(self, iteration: int, last: bool) -> bool:
         return self.case.config.scored and (last or iteration in self._checkpoints)
+
+    def fit_options(self, run: Replicate) -> dict[str, Any]:
+        # The other methods meet fresh starts all along their many fits, and this one does not.
+        is_final = run.iteration > 0 and self.is_spent(run)
+        return ({"fresh_starts": _FILL_FINAL_STARTS} if is_final else {}) | self.method.fit
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
         if runs[0].iteration == 0:

@@ -1,3 +1,5 @@
+import sys
+
 import pytest
 
 from mufasa_torch.studies import StudyError
@@ -47,6 +49,20 @@ def test_cokriging_starts_nested_at_its_own_sizes():
     levels = [set(map(tuple, X[X[:, -1] == s, :-1].tolist())) for s in strategy.hierarchy]
     assert [len(level) for level in levels] == [50, 50, 50, 50, 20]
     assert levels[0] >= levels[1] >= levels[2] >= levels[3] >= levels[4]
+
+
+def test_own_problems_are_found_and_never_confused(tmp_path, monkeypatch):
+    for folder, make in (("here", "Sasena"), ("there", "Simple1D")):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "own.py").write_text(f"from mufasa_torch.problems import {make} as it")
+    config, _ = load_config(SASENA | {"problem": "own:it"})
+    monkeypatch.chdir(tmp_path / "here")
+    try:
+        assert Case(config, tmp_path).names == ["HF", "LF1", "LF2"]
+        with pytest.raises(StudyError, match="another module 'own' is already imported"):
+            Case(config, tmp_path / "there")
+    finally:
+        del sys.modules["own"]
 
 
 def test_a_variation_keeps_what_it_does_not_change():

@@ -7,7 +7,7 @@ import torch
 
 from mufasa_torch import MultiFidelityLVGP
 from mufasa_torch.problems import Sasena
-from mufasa_torch.studies import StudyError, run_study, runner
+from mufasa_torch.studies import StudyError, run_study, runner, strategies
 from mufasa_torch.studies.case import Case, with_source
 from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.methods import builtin_methods
@@ -109,6 +109,15 @@ def test_only_the_papers_methods_overshoot_the_budget():
     cost = history.groupby(["method", "replicate"])["cost"].max()
     assert (cost["sfgp"] == 2000).all()
     assert cost[["mufasa", "space-filling"]].between(1000, 1400).all()
+
+
+def test_mfca_can_exclude_the_sources_found_biased_at_the_start(monkeypatch):
+    verdicts = iter([torch.tensor([[False, True, False], [False, True, True]])])
+    monkeypatch.setattr(strategies, "biased_sources", lambda model: next(verdicts))
+    custom = {"m": {"base": "mfca", "suggest": {"exclude_biased": True}}}
+    history, _ = run(SASENA | {"custom": custom}, methods=["m"])
+    used = history.dropna(subset="source").groupby("replicate")["source"].agg(set)
+    assert used.tolist() == [{"LF2"}, {"HF"}]
 
 
 def test_fits_are_warm_and_batches_are_cut_to_the_memory(monkeypatch):
