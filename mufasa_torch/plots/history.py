@@ -131,7 +131,8 @@ def plot_allocation(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Draw how many infill samples each method took from each source, as a mean over replicates.
 
     Args:
-        history: The study's table.
+        history: The study's table. Each row counts as one sample, so a nested step of CoKriging
+            that has one row counts for its highest level alone.
         ax: Where to draw. By default a new figure.
     """
     _require_columns(history, "source")
