@@ -91,8 +91,10 @@ class KrigingLevel:
         count = options.fresh_starts
         if count is None:
             count = 7 if warm_start is None else int(min(2.0, (50 / n) ** 2) + rng.random())
-        draws = 0.5 * rng.standard_normal((count, d)) + 0.7 * rng.standard_normal((count, 1))
-        fresh = self.X.new_tensor(self._typical - 0.3 + draws)
+        # The likelihood often has a rough optimum and a smooth one, so the starts span both.
+        roughness = (np.arange(count) + rng.random(count))[:, None] / max(count, 1)
+        draws = 2.0 - 3.5 * roughness + 0.5 * rng.standard_normal((count, d))
+        fresh = self.X.new_tensor(self._typical + draws)
         first = self.log_lengthscale if warm_start is None else warm_start
         starts = torch.cat([first[None], fresh])
         lower, upper = self.X.new_tensor(LIMITS["lengthscale"])
@@ -105,6 +107,7 @@ class KrigingLevel:
             tolerance=options.tolerance,
             max_step=2.0,
             groups=starts.new_zeros(len(starts), dtype=torch.long),
+            margin=1.0,
         )
         if not values.isfinite().any():
             raise ModelFittingError("A level's covariance could not be factorised at any start.")

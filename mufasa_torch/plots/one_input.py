@@ -111,9 +111,7 @@ def plot_stages_1d(
             it is shaded in the background.
         second_stage: The acquisition function on input and source that gave `step.X`. By default
             `VarianceReductionPerCost` (Eq. 20) at `step.target_X`, with `costs` as they are.
-        names: A label for each source id.
-        replicate: Which replicate of a batched model to draw, as a flat index.
-        ax: Where to draw. By default a new figure.
+        names, replicate, ax: As for `plot_sources_1d`.
     """
     from mufasa_torch.acquisition import VarianceReductionPerCost
 

@@ -4,7 +4,10 @@ import torch
 from scipy.optimize import approx_fprime, minimize
 
 from mufasa_torch.baselines import CoKriging
+from mufasa_torch.baselines.kriging import KrigingLevel
+from mufasa_torch.models.fitting import FitOptions
 from mufasa_torch.models.structure import LIMITS
+from mufasa_torch.problems import Borehole
 
 
 def points(bounds, count=150):
@@ -108,3 +111,23 @@ def test_bad_input_is_named(nested):
         model.fit(warm_start=nested())
     with pytest.raises(RuntimeError, match="not been fitted"):
         model.predict(X[:, :-1])
+
+
+def test_the_starts_find_a_smooth_optimum_beside_a_rough_one():
+    """A cheap Borehole source on another, with the corners that a search for variance samples."""
+    problem, rng = Borehole(), np.random.default_rng(0)
+    unit = torch.tensor(np.vstack([rng.random((50, 8)), rng.integers(2, size=(80, 8))])).unique(
+        dim=0
+    )
+    points = torch.lerp(*problem.input_bounds, unit)
+    below, y = (problem.sources[name].function(points) for name in ("LF1", "LF2"))
+    level = KrigingLevel(unit, y, below)
+
+    def loss(at):
+        value, gradient, _ = level.loss(torch.as_tensor(at)[None])
+        return value.item(), gradient[0].numpy()
+
+    limits = [LIMITS["lengthscale"]] * 8
+    ends = [minimize(loss, np.full(8, at), jac=True, bounds=limits).fun for at in (-1.0, 0.5, 2.0)]
+    assert max(ends) > min(ends) + 10
+    assert loss(level.fitted(None, FitOptions()).log_lengthscale)[0] <= min(ends) + 0.1
