@@ -1,9 +1,10 @@
 """Checks the arguments of `suggest`, and turns them into domains, seeds and limits."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +12,8 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.checks import DataError, ShapeError, check_bounds, check_rows, check_whole
+from mufasa_torch.models.checks import DataError, ShapeError, check_bounds, check_rows
+from mufasa_torch.models.rows import without_source
 from mufasa_torch.optim.domain import Constraint, Domain
 
 
@@ -38,25 +40,25 @@ def read_domain(
             raise DataError("Pass `bounds`, or a pool of `candidates`.")
         bounds = torch.stack(candidates.aminmax(dim=0))
     check_bounds("bounds", bounds, d)
-    if not all(-d <= column < d for column in integer_dims):
-        raise DataError(f"`integer_dims` is {list(integer_dims)}, but there are {d} inputs.")
+    integers = read_integers("integer_dims", integer_dims)
+    if not all(-d <= column < d for column in integers):
+        raise DataError(f"`integer_dims` is {integers}, but there are {d} inputs.")
 
-    categories = {
-        column - (column > structure.source_column): levels.ids
-        for column, levels in structure.categories
-    }
-    for column in categories if candidates is not None else ():
-        check_whole("candidates", candidates[:, column], "category")  # type: ignore[index]
+    categories = _categories(model)
     domain = Domain(
         bounds.detach().to(like),
         candidates,
         categories,
-        integers=sorted({column % d for column in integer_dims} - set(categories)),
+        integers=sorted({column % d for column in integers} - set(categories)),
         constraints=[_read_constraint(entry, d, categories, like) for entry in constraints or ()],
     )
-    domain = _within(domain, domain.bounds, "bounds")
     if candidates is None:
-        return domain
+        return _within(domain, domain.bounds, "bounds").enumerated()
+
+    _check_categories("candidates", candidates, model)
+    if (candidates[:, list(domain.integers)] % 1).any():
+        raise DataError("`candidates` holds a fractional value in a column of `integer_dims`.")
+    domain = _within(domain, domain.bounds, "bounds")
     # The whole pool stays the caller's; only rows inside the domain are of interest.
     inside = domain.contains(candidates)
     if not inside.any():
@@ -72,10 +74,12 @@ def read_source_domains(
 ) -> dict[int, Domain]:
     """The domain of each source that may be proposed, by ascending id."""
     source_bounds = source_bounds or {}
+    sources = None if sources is None else read_integers("sources", sources)
     for name, ids in (("sources", sources or ()), ("source_bounds", source_bounds)):
         if unknown := sorted(set(ids) - set(model.sources)):
             raise DataError(
-                f"`{name}` names the unknown sources {unknown}; the model has {list(model.sources)}."
+                f"`{name}` names the unknown sources {unknown}; "
+                f"the model has {list(model.sources)}."
             )
     if sources is not None and not sources:
         raise DataError("`sources` is empty.")
@@ -83,7 +87,7 @@ def read_source_domains(
     for source in domains.keys() & source_bounds.keys():
         name = f"source_bounds[{source}]"
         check_bounds(name, source_bounds[source], domain.bounds.shape[-1])
-        domains[source] = _within(domain, source_bounds[source].to(domain.bounds), name)
+        domains[source] = _within(domain, source_bounds[source].detach().to(domain.bounds), name)
     return domains
 
 
@@ -100,6 +104,7 @@ def read_rows(name: str, rows: Tensor | None, model: MultiFidelityLVGP) -> Tenso
         )
     if unknown := set(rows[..., structure.source_column].unique().tolist()) - set(model.sources):
         raise DataError(f"`{name}` holds the unknown source id {min(unknown):g}.")
+    _check_categories(name, without_source(rows, structure.source_column), model)
     return rows.detach().to(like).expand(*model.batch_shape, -1, -1)
 
 
@@ -112,7 +117,7 @@ def read_limit(name: str, limit: float | Tensor | None, model: MultiFidelityLVGP
         raise ShapeError(f"`{name}` must be a number or have shape {tuple(model.batch_shape)}.")
     if not (values >= 0).all():
         raise DataError(f"`{name}` must not be negative or NaN, but is {values.tolist()}.")
-    return values.expand(model.batch_shape)
+    return values.detach().expand(model.batch_shape)
 
 
 def read_seeds(seed: int | Sequence[int] | None, replicates: int) -> list[int]:
@@ -120,28 +125,64 @@ def read_seeds(seed: int | Sequence[int] | None, replicates: int) -> list[int]:
     if seed is None:
         # Drawn as BoTorch draws its seeds, so that `torch.manual_seed` governs it.
         seed = int(torch.randint(2**31, (), device="cpu"))
-    seeds = [seed + i for i in range(replicates)] if isinstance(seed, Integral) else list(seed)  # type: ignore[arg-type, operator]
-    if len(seeds) != replicates or not all(int(each) == each >= 0 for each in seeds):
+    seeds = read_integers("seed", seed)
+    if np.ndim(seed) == 0:
+        seeds = [seeds[0] + i for i in range(replicates)]
+    if len(seeds) != replicates or min(seeds) < 0:
         raise DataError(
             f"`seed` must be an integer from 0 up, or one for each of the {replicates} replicates."
         )
-    return [int(each) for each in seeds]
+    return seeds
+
+
+def read_integers(name: str, values: Any) -> list[int]:
+    """One or several integers, be they Python's, NumPy's or in a tensor."""
+    if isinstance(values, Tensor | np.ndarray):
+        values = values.tolist()
+    try:
+        return list(map(operator.index, values if isinstance(values, Iterable) else [values]))
+    except TypeError:
+        raise DataError(f"`{name}` takes integers only, but is {values!r}.") from None
+
+
+def _categories(model: MultiFidelityLVGP) -> dict[int, tuple[int, ...]]:
+    """The codes of each categorical column, counted among the `d` inputs."""
+    structure = model.structure
+    return {
+        column - (column > structure.source_column): levels.ids
+        for column, levels in structure.categories
+    }
+
+
+def _check_categories(name: str, inputs: Tensor, model: MultiFidelityLVGP) -> None:
+    for column, codes in _categories(model).items():
+        if unknown := set(inputs[..., column].unique().tolist()) - set(codes):
+            raise DataError(
+                f"`{name}` holds the unknown category {min(unknown):g} for input {column}; the "
+                f"model knows {list(codes)}. Declare others with its `cat_levels`."
+            )
 
 
 def _read_constraint(
     entry: Constraint, d: int, categories: Collection[int], like: Tensor
 ) -> Constraint:
-    indices, coefficients, rhs = entry
-    indices = torch.as_tensor(indices, device=like.device).long()
-    coefficients = torch.as_tensor(coefficients, device=like.device).to(like)
-    if indices.dim() != 1 or indices.shape != coefficients.shape or len(indices) == 0:
-        raise ShapeError("`inequality_constraints` needs one coefficient for each column index.")
-    if not all(-d <= index < d and index % d not in categories for index in indices.tolist()):
+    name = "inequality_constraints"
+    if not isinstance(entry, Sequence) or len(entry) != 3:
+        raise ShapeError(f"`{name}` must be a list of `(indices, coefficients, rhs)`.")
+    columns, rhs = read_integers(f"{name} indices", entry[0]), float(entry[2])
+    coefficients = torch.as_tensor(entry[1], dtype=like.dtype, device=like.device).detach()
+    if not columns or coefficients.shape != (len(columns),):
+        raise ShapeError(f"`{name}` needs one coefficient for each column index.")
+    if not (coefficients.isfinite().all() and math.isfinite(rhs)):
+        raise DataError(f"`{name}` holds a NaN or an infinite value.")
+    if not all(-d <= column < d and column % d not in categories for column in columns):
         raise DataError(
-            f"`inequality_constraints` names columns {indices.tolist()}, which must be "
-            f"non-categorical inputs among the {d}, not counting the source column."
+            f"`{name}` names columns {columns}, which must be non-categorical inputs among the "
+            f"{d}, not counting the source column."
         )
-    return indices % d, coefficients, float(rhs)
+    # BoTorch's sampler would keep only the last coefficient of a column that is named twice.
+    indices, position = (torch.tensor(columns, device=like.device) % d).unique(return_inverse=True)
+    return indices, like.new_zeros(len(indices)).index_add(0, position, coefficients), rhs
 
 
 def _within(domain: Domain, box: Tensor, name: str) -> Domain:
@@ -157,12 +198,38 @@ def _within(domain: Domain, box: Tensor, name: str) -> Domain:
     empty += [column for column, codes in categories.items() if not codes]
     if empty:
         raise DataError(f"`{name}` leaves no value for the inputs in columns {sorted(set(empty))}.")
-    if domain.constraints:
-        matrix = np.zeros((len(domain.constraints), len(lower)))
-        for row, (indices, coefficients, _) in zip(matrix, domain.constraints, strict=True):
-            np.add.at(row, indices.tolist(), coefficients.tolist())
-        limits = [-rhs for _, _, rhs in domain.constraints]
-        sides = list(zip(lower.tolist(), upper.tolist(), strict=True))
-        if not linprog(np.zeros(len(lower)), -matrix, limits, bounds=sides).success:
-            raise DataError(f"No point within `{name}` meets `inequality_constraints`.")
-    return replace(domain, bounds=torch.stack([lower, upper]), categories=categories)
+    for column, codes in categories.items():
+        lower[column], upper[column] = min(codes), max(codes)
+    domain = replace(domain, bounds=torch.stack([lower, upper]), categories=categories)
+    if domain.constraints and domain.candidates is None:
+        _check_room(domain, name)
+    return domain
+
+
+def _check_room(domain: Domain, name: str) -> None:
+    """Require a point that meets the constraints, with room to move its continuous inputs."""
+    lower, upper = domain.bounds.double().cpu().numpy()
+    matrix = np.zeros((len(domain.constraints), len(lower)))
+    for row, (indices, coefficients, _) in zip(matrix, domain.constraints, strict=True):
+        row[indices.tolist()] = coefficients.tolist()
+    is_whole = np.isin(np.arange(len(lower)), domain.integers)
+    # Each continuous input runs from 0 to 1, and a last unknown is the slack to be maximised.
+    unit = np.where(is_whole, 1.0, upper - lower)
+    needed = np.array([rhs for _, _, rhs in domain.constraints]) - matrix @ lower
+    matrix = matrix * unit
+    system = np.column_stack([-matrix, np.abs(matrix) @ ~is_whole, -needed])
+    system /= np.abs(system).max(1, keepdims=True).clip(min=np.finfo(float).tiny)
+    result = linprog(
+        np.append(np.zeros(len(lower)), -1.0),
+        system[:, :-1],
+        system[:, -1],
+        bounds=[(0, end) for end in (*np.where(is_whole, upper - lower, 1.0), 1.0)],
+        integrality=np.append(is_whole, False),
+    )
+    if not result.success:
+        raise DataError(f"No point within `{name}` meets `inequality_constraints`.")
+    if result.x[-1] < 1e-6:
+        raise DataError(
+            f"`inequality_constraints` leave no room within `{name}`. For an equality, drop one "
+            "input and compute it from the others, or pass `candidates`."
+        )

@@ -1,8 +1,10 @@
 """Where a search may look: a box with discrete columns and linear constraints, or a pool."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import product
 
 import numpy as np
 import torch
@@ -14,6 +16,9 @@ from torch import Tensor
 from mufasa_torch.models.rows import with_source
 
 Constraint = tuple[Tensor, Tensor, float]
+
+# Up to this many rows, scoring them all costs less than a search.
+_ENUMERATED_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -57,11 +62,29 @@ class Domain:
             constraints=[(at + (at >= column), *rest) for at, *rest in self.constraints],  # type: ignore[misc]
         )
 
+    def enumerated(self) -> "Domain":
+        """A small box of discrete columns as a pool, so that no row of it can be overlooked."""
+        values: list[Sequence[float]] = []
+        for column, (lower, upper) in enumerate(self.bounds.T.tolist()):
+            if column in self.categories:
+                values.append(self.categories[column])
+            elif column in self.integers and upper - lower < _ENUMERATED_ROWS:
+                values.append(range(int(lower), int(upper) + 1))
+            elif lower == upper:
+                values.append([lower])
+            else:
+                return self
+        if math.prod(map(len, values)) > _ENUMERATED_ROWS:
+            return self
+        rows = self.bounds.new_tensor(list(product(*values)))
+        return replace(self, candidates=rows[self.contains(rows)])
+
     def contains(self, X: Tensor) -> Tensor:
         """Flags of shape `...` for the `... x k` rows that meet the bounds and constraints."""
-        inside = ((X >= self.bounds[0]) & (X <= self.bounds[1])).all(-1)
+        inside = (X.ge(self.bounds[0]) & X.le(self.bounds[1])).all(-1)
         for indices, coefficients, rhs in self.constraints:
-            slack = 1e-9 * (coefficients.abs() @ self.width[indices])
+            rounding = torch.finfo(X.dtype).eps * X[..., indices].abs()
+            slack = (1e-9 * self.width[indices] + rounding) @ coefficients.abs()
             inside &= X[..., indices] @ coefficients >= rhs - slack
         return inside
 
@@ -104,6 +127,7 @@ class Domain:
             position = (unit[..., column] * len(codes)).long().clamp_max(len(codes) - 1)
             X[..., column] = X.new_tensor(codes)[position]
         if self.constraints:
+            X = self.snap(X)
             self._redraw_infeasible(X, generators)
         return self.snap(X)
 

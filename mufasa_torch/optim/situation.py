@@ -65,6 +65,9 @@ class Situation:
 
     def cost(self, rows: Tensor) -> Tensor:
         """The costs, of shape `...`, of `... x (d+1)` rows."""
+        if self.costs.table is not None:
+            # Rounded to float32, a cost would exceed a budget that it equals.
+            rows = rows.double()
         return self.costs(rows.unsqueeze(-2)).squeeze(-1).double()
 
     def after(self, row: Tensor) -> "Situation":

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -61,6 +62,7 @@ class Step:
     candidate_index: Tensor | None = None
 
 
+@torch.inference_mode(False)  # The searches need gradients, whatever mode the caller is in.
 def suggest(
     model: MultiFidelityLVGP,
     bounds: Tensor | None,
@@ -99,6 +101,7 @@ def suggest(
         candidates: An `N x d` pool to choose from.
         sources: The sources that may be proposed; by default all of the model's.
         source_bounds: A `2 x d` box for each source that covers only part of the domain.
+            An optimum is sought within the target's box.
         integer_dims: The inputs that take whole values.
         inequality_constraints: Linear constraints on the inputs, as for `optimize_acqf`.
         first_stage: `"mmse"`, `"eigf"` or `"mepe"` for fitting; `"ei"`, `"pi"`, `"ucb"` or
@@ -120,18 +123,25 @@ def suggest(
     if not isinstance(model, MultiFidelityLVGP):
         raise TypeError(f"`model` must be a MultiFidelityLVGP, but is a {type(model).__name__}.")
     check_choice("goal", goal, ("minimize", "maximize", "fit"))
-    if not isinstance(q, int) or q < 1:
+    if not isinstance(q, Integral) or q < 1:
         raise DataError(f"`q` must be a positive integer, but is {q!r}.")
+    if not isinstance(search, Search | None):
+        raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
     rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
     domain = arguments.read_domain(model, bounds, candidates, integer_dims, inequality_constraints)
     domains = arguments.read_source_domains(model, domain, sources, source_bounds)
-    column = model.structure.source_column
+    target, column = model.target_source, model.structure.source_column
+    if second_stage == "target" and target not in domains:
+        raise DataError(f'`second_stage="target"` needs the target {target} among `sources`.')
+    if goal != "fit" or second_stage == "target":
+        # An optimum counts only where the target can confirm it.
+        domain = arguments.read_source_domains(model, domain, [target], source_bounds)[target]
     situation = Situation(
         model=model.snapshot(),
         goal=goal,
-        domain=domain if goal == "fit" else domains.get(model.target_source, domain),
+        domain=domain,
         domains=domains,
-        costs=Costs(costs, column, needed={*domains, model.target_source}),
+        costs=Costs(costs, column, needed={*domains, target}),
         taken=model.train_X.detach(),
         failed=arguments.read_rows("X_failed", X_failed, model),
         budget=arguments.read_limit("remaining_budget", remaining_budget, model),
@@ -178,6 +188,11 @@ def _compose_rule(
         check_choice("second_stage", second_stage, rules.SECOND_STAGES)
     if isinstance(first_stage, str):
         check_choice("first_stage", first_stage, FITTING_RULES + OPTIMISING_RULES)
+    elif first_stage is not None and not callable(first_stage):
+        raise TypeError(
+            "`first_stage` must be a name, an acquisition function or a function that builds one, "
+            f"but is a {type(first_stage).__name__}."
+        )
     if goal == "fit" and (first_stage in OPTIMISING_RULES or second_stage == "ei"):
         raise DataError('A rule of improvement needs `goal` "minimize" or "maximize", not "fit".')
     integrates = second_stage == "integrated" or (second_stage is None and goal == "fit")
@@ -187,13 +202,12 @@ def _compose_rule(
         raise DataError("`shuffle` weighs modes by their values: name a rule that is positive.")
 
     def first(situation: Situation) -> Tensor:
-        if isinstance(first_stage, str):
-            score = named_rule(first_stage, situation)
-        elif isinstance(first_stage, AcquisitionFunction):
-            score = users_rule(first_stage, situation)
-        else:
-            assert first_stage is not None
-            score = users_rule(first_stage(_believing(model, situation).target_model()), situation)
+        # BoTorch's constructors put their buffers on the default device.
+        with torch.device(situation.taken.device):
+            if isinstance(first_stage, str):
+                score = named_rule(first_stage, situation)
+            else:
+                score = users_rule(_acquisition(first_stage, model, situation), situation)
         return locate(situation, score, shuffle)[0]
 
     locator = None if first_stage is None else first
@@ -202,6 +216,25 @@ def _compose_rule(
     if goal == "fit":
         return partial(rules.default_fit_rule, first_stage=locator)
     return partial(rules.default_optimisation_rule, first_stage=first)
+
+
+def _acquisition(
+    first_stage: Any, model: MultiFidelityLVGP, situation: Situation
+) -> AcquisitionFunction:
+    """The user's acquisition function, built first where they passed a function to build it."""
+    acqf = first_stage
+    if not isinstance(acqf, AcquisitionFunction):
+        target = _believing(model, situation).target_model()
+        # Building one may take a search of its own, as the knowledge gradient's baseline does.
+        with torch.enable_grad():
+            acqf = first_stage(target)
+    if not isinstance(acqf, AcquisitionFunction):
+        raise TypeError(
+            f"`first_stage` must return an acquisition function, not a {type(acqf).__name__}."
+        )
+    if isinstance(getattr(acqf, "model", None), MultiFidelityLVGP):
+        raise DataError("Build `first_stage` on `model.target_model()`, not on the model itself.")
+    return acqf
 
 
 def _believing(model: MultiFidelityLVGP, situation: Situation) -> MultiFidelityLVGP:
@@ -219,7 +252,7 @@ def _winner(choice: rules.Choice, situation: Situation, position: int) -> tuple[
     if stuck.any():
         raise NoCandidateError(
             f"Nothing is left to propose{f' after {position} rows' if position else ''}: every "
-            "candidate is observed, pending or failed, or beyond the remaining budget or iterations.",
+            "candidate is observed, pending or failed, or beyond the budget or iterations left.",
             stuck.flatten().nonzero().flatten().tolist(),
         )
     row = choice.offers.rows.take_along_dim(source.unsqueeze(-1), dim=0)[0]
