@@ -1,0 +1,68 @@
+"""One replicate of a study with the default method, step by step, for the benchmarks."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mufasa_torch import MultiFidelityLVGP, suggest
+from mufasa_torch.models.rows import with_source
+from mufasa_torch.studies.case import Case
+from mufasa_torch.studies.config import load_config
+
+# One in so many of the rows that pad a start design is the target's.
+TARGET_EVERY = 15
+
+
+@dataclass
+class Run:
+    """The data, the last model and what is left of the limits of a replicate."""
+
+    case: Case
+    X: Tensor
+    goal: str
+    budget: float
+    iterations: int
+    seed: int
+    model: MultiFidelityLVGP | None = None
+
+    @classmethod
+    def start(cls, config: str, n: int = 0, seed: int = 0) -> "Run":
+        """Begin with a config's start design, padded to `n` rows with random ones."""
+        case = Case(*load_config(config))
+        rng, d = np.random.default_rng(seed), case.bounds.shape[-1]
+        rows = [
+            with_source(case.start_points(seed, source, size), source, d)
+            for source, size in enumerate(case.start_sizes)
+        ]
+        for i in range(n - sum(case.start_sizes)):
+            source = 0 if i % TARGET_EVERY == 0 else int(rng.integers(1, len(case.costs)))
+            rows.append(with_source(case.from_unit(rng.random((1, d))), source, d))
+        stop = case.config.stop
+        return cls(case, torch.cat(rows), case.config.goal, stop.cost, stop.iterations, seed)
+
+    @property
+    def Y(self) -> Tensor:
+        return self.case.problem(self.X).unsqueeze(-1)
+
+    def fit(self) -> MultiFidelityLVGP:
+        """Fit a new model, warm if there was one before."""
+        model = MultiFidelityLVGP(self.X, self.Y, bounds=self.case.bounds)
+        self.model = model.fit(warm_start=self.model)
+        return self.model
+
+    def propose(self, **options: Any) -> Tensor:
+        """The next row under the last model."""
+        limits = {"remaining_budget": self.budget, "remaining_iterations": self.iterations}
+        bounds, costs = self.case.bounds, self.case.costs
+        return suggest(self.model, bounds, costs, self.goal, seed=self.seed, **limits, **options).X
+
+    def step(self, **options: Any) -> None:
+        """Fit, propose and sample."""
+        self.fit()
+        row = self.propose(**options)
+        self.X = torch.cat([self.X, row])
+        self.budget -= self.case.costs[int(row[0, -1])]
+        self.iterations -= 1
