@@ -3,17 +3,18 @@
 import math
 
 import torch
-from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition import AnalyticAcquisitionFunction
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.models.checks import DataError
 from mufasa_torch.models.dense import Points
+from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.target_model import TargetModel
 
 
-class MeanSquaredError(AcquisitionFunction):
+class MeanSquaredError(AnalyticAcquisitionFunction):
     """The posterior variance, whose maximum is the MMSE rule (Eq. 13).
 
     Args:
@@ -29,7 +30,7 @@ class MeanSquaredError(AcquisitionFunction):
         return self.model.posterior(X).variance[..., 0, 0]
 
 
-class _NearestObservationRule(AcquisitionFunction):
+class _NearestObservationRule(AnalyticAcquisitionFunction):
     """A rule that reads the observation of the target nearest to `x`, on the scaled inputs."""
 
     def __init__(self, model: TargetModel) -> None:
@@ -48,6 +49,9 @@ class _NearestObservationRule(AcquisitionFunction):
 
 class ExpectedImprovementForGlobalFit(_NearestObservationRule):
     """EIGF: `(mean(x) - y(x'))^2 + variance(x)`, where `x'` is the nearest observation.
+
+    It jumps where `x'` changes, which ends a line search early. Give `optimize_acqf` the option
+    `retry_on_optimization_warning=False`, for this rule and for `ExpectedPredictionError`.
 
     Args:
         model: A `model.target_model()`.
@@ -72,12 +76,12 @@ class ExpectedPredictionError(_NearestObservationRule):
 
     def __init__(self, model: TargetModel, balance: float | Tensor = 0.5) -> None:
         super().__init__(model)
-        errors, _ = model.model.snapshot().leave_one_out()
-        balance = torch.as_tensor(balance, dtype=errors.dtype, device=errors.device)
+        factor = model.model.snapshot().factor
+        balance = torch.as_tensor(balance, dtype=factor.dtype, device=factor.device)
         if not ((balance >= 0) & (balance <= 1)).all():
             raise DataError(f"`balance` must lie between 0 and 1, but is {balance.tolist()}.")
         self.register_buffer("balance", balance)
-        self.register_buffer("squared_errors", errors.square())
+        self._errors: tuple[Snapshot, Tensor] | None = None
 
     @staticmethod
     def adapted_balance(model: TargetModel) -> Tensor:
@@ -104,8 +108,15 @@ class ExpectedPredictionError(_NearestObservationRule):
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x 1 x d` inputs to `b` values."""
         variance = self.model.posterior(X).variance[..., 0, 0]
-        value = self.balance * self._at_nearest(X, self.squared_errors)
+        value = self.balance * self._at_nearest(X, self._squared_errors())
         return (value + (1 - self.balance) * variance).to(X)
+
+    def _squared_errors(self) -> Tensor:
+        """The `batch x n` squared leave-one-out errors, which follow the model's fit."""
+        snapshot = self.model.model.snapshot()
+        if self._errors is None or self._errors[0] is not snapshot:
+            self._errors = (snapshot, snapshot.leave_one_out()[0].square())
+        return self._errors[1]
 
 
 def _nearest(points: Points, data: Points, eligible: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.acquisition.improvement import log_improvement_reduction
-from mufasa_torch.models.checks import check_rows
+from mufasa_torch.models.checks import DataError, check_rows
 from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.models.preposterior import Preposterior
 
@@ -56,6 +56,9 @@ class VarianceReductionPerCost(ReductionPerCost):
 
     With one location of interest this is the paper's rule. With many, spread over the domain,
     it is the integrated variance.
+
+    BoTorch's optimisers have absolute tolerances, and stop at once on values as small as 1e-6.
+    Divide all costs by one number to raise the values; `suggest` works on their logarithm.
 
     Args:
         model: A `MultiFidelityLVGP`, or any single-output BoTorch GP with a source column.
@@ -110,9 +113,10 @@ class EIReductionPerCost(ReductionPerCost):
                 raise TypeError(f"Pass `best_f`, which a {type(model).__name__} does not tell.")
             best_f = model.snapshot().best(maximize)
         self.maximize = maximize
-        self.register_buffer(
-            "best_f", torch.as_tensor(best_f, dtype=torch.float64, device=target_X.device)
-        )
+        best_f = torch.as_tensor(best_f, dtype=torch.float64, device=target_X.device)
+        if not best_f.isfinite().all():
+            raise DataError(f"`best_f` must be finite, but is {best_f.tolist()}.")
+        self.register_buffer("best_f", best_f.detach())
 
     def log_benefit(self, X: Tensor) -> Tensor:
         variance, reduction = self.preposterior(X, self.X_pending)

@@ -1,6 +1,8 @@
 """Checks of the tensors that users pass in. Each error names the argument and the cause."""
 
 from collections.abc import Collection
+from numbers import Real
+from typing import Any
 
 import torch
 from botorch.exceptions import BotorchTensorDimensionError, InputDataError
@@ -44,8 +46,16 @@ def check_bounds(name: str, bounds: Tensor, num_inputs: int) -> None:
     reversed_columns = (bounds[0] > bounds[1]).nonzero().flatten().tolist()
     if reversed_columns:
         raise DataError(
-            f"`{name}` is reversed: the lower bound exceeds the upper in columns {reversed_columns}."
+            f"`{name}` is reversed: the lower bound exceeds the upper "
+            f"in columns {reversed_columns}."
         )
+
+
+def is_number(value: Any) -> bool:
+    """Whether `value` is one real number. A flag is not: `noise=True` names no variance."""
+    if isinstance(value, Tensor):
+        return value.numel() == 1 and value.dtype != torch.bool
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 from botorch.models.model import Model
 from torch import Tensor
 
-from mufasa_torch.models.checks import DataError, ShapeError
+from mufasa_torch.models.checks import DataError, ShapeError, is_number
 
-CostsOption = Mapping[int, float] | Model | Callable[[Tensor], Tensor]
+CostsOption: TypeAlias = Mapping[int, float] | Model | Callable[[Tensor], Tensor]
 
 
 class Costs:
@@ -27,6 +28,8 @@ class Costs:
         self.source_column = source_column
         self.table: dict[float, float] | None = None
         if isinstance(costs, Mapping):
+            if not costs or not all(map(is_number, costs)):
+                raise DataError(f"`costs` must have source ids as keys, but has {list(costs)}.")
             self.table = {source: _positive(source, cost) for source, cost in costs.items()}
             if missing := [source for source in needed if source not in costs]:
                 raise DataError(f"`costs` is missing the cost of sources {missing}.")
@@ -67,6 +70,6 @@ class Costs:
 
 
 def _positive(source: int, cost: float) -> float:
-    if isinstance(cost, str) or not 0 < cost < math.inf:
+    if not is_number(cost) or not 0 < cost < math.inf:
         raise DataError(f"`costs` must be positive and finite, but source {source} has {cost!r}.")
     return float(cost)

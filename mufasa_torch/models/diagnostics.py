@@ -8,8 +8,12 @@ from torch import Tensor
 
 from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
+from mufasa_torch.models.rows import with_source, without_source
+from mufasa_torch.models.snapshot import Projection
 
 _Z_95 = 1.959963984540054
+# More inputs than this would add little to a correlation but its cost.
+_MOST_INPUTS = 256
 
 
 @dataclass(frozen=True)
@@ -19,7 +23,9 @@ class SourceDiagnostics:
     Attributes:
         sources: The source ids.
         count: The number of observations.
-        correlation: The correlation with the target. Near zero, a source is not worth its cost.
+        correlation: The correlation that the source's values, noise included, are expected to
+            have with the target's over the observed inputs; 1 for the target. Near zero, a source
+            is not worth its cost.
         noise_std: The standard deviation of the noise, known and learned.
         spend: The cost of the observations; NaN where no costs were given.
         loo_rmse: The error of predicting each observation from all the others.
@@ -42,7 +48,8 @@ def diagnose_sources(
     """Diagnose each source of a fitted model.
 
     Leave-one-out figures keep the fitted hyperparameters, so they flatter a source with few
-    observations, and are NaN for one with none.
+    observations, and are NaN for one with none. Errors and noise are in the outcome's units, or,
+    under a non-linear outcome transform, in those of the transformed outcome.
     """
     snapshot, structure = model.snapshot(), model.structure
     source = snapshot.points.source
@@ -59,9 +66,39 @@ def diagnose_sources(
     return SourceDiagnostics(
         sources=model.sources,
         count=count.long(),
-        correlation=model.source_correlation()[..., structure.sources.reference, :],
+        correlation=_correlation_with_target(model),
         noise_std=(snapshot.noise - nugget).clamp_min(0.0).sqrt(),
         spend=spend,
         loo_rmse=(total(error.square()) / count).sqrt(),
         loo_coverage=total(error.abs() <= _Z_95 * variance.sqrt()) / count,
     )
+
+
+def _correlation_with_target(model: MultiFidelityLVGP) -> Tensor:
+    """The `batch x sources` correlation across the observed inputs, under the posterior.
+
+    The prior's correlation would not do: with long length scales it is mostly about variation
+    beyond the domain, and can be 0.9 for a source that is pure noise.
+    """
+    snapshot, column = model.snapshot(), model.structure.source_column
+    stride = math.ceil(model.train_X.shape[-2] / _MOST_INPUTS)
+    X = without_source(model.train_X[..., ::stride, :], column)
+
+    def covariation(first: Projection, second: Projection) -> Tensor:
+        left, right = (
+            mean - mean.mean(-1, keepdim=True)
+            for mean in map(snapshot.projected_mean, (first, second))
+        )
+        unknown = snapshot.cross_covariance(first, second)
+        return (left * right + unknown.diagonal(dim1=-2, dim2=-1) - unknown.mean(-1)).mean(-1)
+
+    projections = [snapshot.project(with_source(X, source, column)) for source in model.sources]
+    target = model.structure.sources.reference
+    shared = torch.stack([covariation(rows, projections[target]) for rows in projections], dim=-1)
+    own = torch.stack([covariation(rows, rows) for rows in projections], dim=-1)
+    # Where all inputs coincide there is no variation, and so no evidence of a correlation.
+    correlation = (shared / ((own + snapshot.noise) * own[..., [target]]).sqrt()).nan_to_num(
+        0, 0, 0
+    )
+    correlation[..., target] = 1.0
+    return correlation.clamp(-1.0, 1.0)

@@ -78,15 +78,15 @@ class LatentKernel(Kernel):
             levels = Levels.of(range(levels) if isinstance(levels, int) else levels, reference)
         self.levels = levels
         distance = torch.full((*self.batch_shape, len(levels) - 1), math.log(INITIAL_DISTANCE))
-        self.log_distance = Parameter(distance)
-        self.angle = Parameter(
-            distance.new_tensor(initial_angles(len(levels))).repeat(*self.batch_shape, 1)
-        )
+        angle = distance.new_tensor(initial_angles(len(levels))).repeat(*self.batch_shape, 1)
+        # With few levels these are empty, and BoTorch's batched fit cannot optimise an empty one.
+        self.log_distance = Parameter(distance, requires_grad=distance.numel() > 0)
+        self.angle = Parameter(angle, requires_grad=angle.numel() > 0)
 
     @property
     def positions(self) -> Tensor:
         """The `batch x levels x 2` latent positions, by ascending id."""
-        angle = self.angle
+        angle: Tensor = self.angle
         if angle.shape[-1]:
             angle = torch.where(angle[..., :1].sin() < 0, -angle, angle)
         return torch.view_as_real(embed(self.log_distance, angle, self.levels.reference))

@@ -11,7 +11,7 @@ from botorch.models.model import Model
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mufasa_torch.models.checks import check_rows
+from mufasa_torch.models.checks import ShapeError, check_rows
 from mufasa_torch.models.exact_gp import DenseExactGP
 from mufasa_torch.models.rows import join_rows, with_source
 from mufasa_torch.models.snapshot import Projection, Snapshot
@@ -56,8 +56,8 @@ class Preposterior:
         target_X: `(model batch) x m x d` inputs.
         source_feature: The source column of a model other than ours. By default the task
             feature of a `MultiTaskGP`, or else the last column.
-        target_source: The target's value there. By default 0 for a `MultiTaskGP` and 1 for a
-            `SingleTaskMultiFidelityGP`; other models must name it.
+        target_source: The target's value there. By default the first output task of a
+            `MultiTaskGP` and 1 for a `SingleTaskMultiFidelityGP`; other models must name it.
     """
 
     def __init__(
@@ -78,6 +78,8 @@ class Preposterior:
         else:
             check_rows("target_X", target_X)
             default_column, default_source = _stock_source_column(model)
+        if target_X.shape[-2] == 0:
+            raise ShapeError("`target_X` must have at least one row.")
         column = default_column if source_feature is None else source_feature
         source = default_source if target_source is None else target_source
         if source is None:
@@ -106,7 +108,8 @@ class Preposterior:
             factor = psd_safe_cholesky(own / (spread * spread.mT))
             shares = torch.linalg.solve_triangular(factor, cross / spread, upper=False).square()
         if pending:
-            variance = variance - shares[..., :pending, :].sum(-2)
+            left = variance - shares[..., :pending, :].sum(-2)
+            variance = left.maximum(torch.finfo(left.dtype).eps * variance)
         reduction = shares[..., pending:, :].sum(-2)
         return variance.expand_as(reduction), reduction
 
@@ -123,8 +126,11 @@ class Preposterior:
     def _project_targets(self) -> tuple[Snapshot, Projection, Tensor]:
         snapshot = self.model.snapshot()
         if self._projected is None or self._projected[0] is not snapshot:
-            targets = snapshot.project(self.rows.to(snapshot.factor.device))
-            self._projected = (snapshot, targets, snapshot.variance(targets))
+            # What is kept must serve later calls, whatever the grad mode of this one.
+            needs_graph = self.rows.requires_grad or snapshot.innovations.requires_grad
+            with torch.inference_mode(False), torch.set_grad_enabled(needs_graph):
+                targets = snapshot.project(self.rows.to(snapshot.factor.device))
+                self._projected = (snapshot, targets, snapshot.variance(targets))
         return self._projected
 
     def _dense_blocks(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -146,5 +152,5 @@ def _stock_source_column(model: Model) -> tuple[int, int | None]:
     """The source column and the target of a BoTorch model, as far as it tells them."""
     task_feature = getattr(model, "_task_feature", None)
     if task_feature is not None:
-        return task_feature, 0
+        return task_feature, int(model._output_tasks[0])
     return -1, 1 if isinstance(model, SingleTaskMultiFidelityGP) else None

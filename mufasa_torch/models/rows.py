@@ -1,7 +1,15 @@
 """Small operations on tensors of rows."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor
+
+
+def creating_on(device: torch.device) -> AbstractContextManager[object]:
+    """A context for code that creates tensors on the default device, as GPyTorch's modules do."""
+    # The device context slows every torch call within it.
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 def with_source(X: Tensor, source: float, column: int) -> Tensor:

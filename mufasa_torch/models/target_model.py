@@ -1,5 +1,6 @@
 """The target source of a multi-fidelity model, as a BoTorch model of its own."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,7 +10,6 @@ from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
-from torch.nn import Module
 
 from mufasa_torch.models.checks import ShapeError
 from mufasa_torch.models.rows import with_source, without_source
@@ -86,9 +86,10 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
         """The view of the model that has also seen the target at `batch x q x d` inputs."""
         return TargetModel(self.model.condition_on_observations(self.with_source(X), Y, **kwargs))
 
-    def load_state_dict(self, *args: Any, **kwargs: Any) -> Any:
-        # BoTorch's version re-transforms training data, of which a view has none.
-        return Module.load_state_dict(self, *args, **kwargs)  # type: ignore[arg-type]
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+        # Only the model's own method makes its training data follow the loaded transforms.
+        state = {key.removeprefix("model."): value for key, value in state_dict.items()}
+        self.model.load_state_dict(state, *args, **kwargs)
 
     def _target_rows(self, values: Tensor) -> Tensor:
         structure = self.model.structure
