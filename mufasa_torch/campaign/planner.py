@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import torch
 
 from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger, Run
@@ -74,28 +73,27 @@ class Planner:
         pending, failed = [*ledger.having("pending"), *chosen], ledger.having("failed")
         entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
         try:
-            with torch.enable_grad():
-                step = suggest(
-                    self.surrogate.model(),
-                    as_tensor(space.encode(space.box())),
-                    self._costs(),
-                    spec.goal,
-                    X_pending=encode_runs(ledger, pending) if pending else None,
-                    X_failed=encode_runs(ledger, failed) if failed else None,
-                    candidates=as_tensor(space.encode(pool.points)) if pool else None,
-                    sources=left.sources,
-                    source_bounds={
-                        source_id: as_tensor(space.encode(space.box(source)))
-                        for source_id, source in enumerate(spec.sources)
-                        if source.bounds
-                    },
-                    integer_dims=np.flatnonzero(space.is_integer).tolist(),
-                    remaining_budget=left.budget if math.isfinite(left.budget) else None,
-                    remaining_iterations=(
-                        int(left.iterations) if math.isfinite(left.iterations) else None
-                    ),
-                    seed=int(entropy.generate_state(1)[0]),
-                )
+            step = suggest(
+                self.surrogate.model(),
+                as_tensor(space.encode(space.box())),
+                self._costs(),
+                spec.goal,
+                X_pending=encode_runs(ledger, pending) if pending else None,
+                X_failed=encode_runs(ledger, failed) if failed else None,
+                candidates=as_tensor(space.encode(pool.points)) if pool else None,
+                sources=left.sources,
+                source_bounds={
+                    source_id: as_tensor(space.encode(space.box(source)))
+                    for source_id, source in enumerate(spec.sources)
+                    if source.bounds
+                },
+                integer_dims=np.flatnonzero(space.is_integer).tolist(),
+                remaining_budget=left.budget if math.isfinite(left.budget) else None,
+                remaining_iterations=(
+                    int(left.iterations) if math.isfinite(left.iterations) else None
+                ),
+                seed=int(entropy.generate_state(1)[0]),
+            )
         except NoCandidateError:
             return None
 

@@ -128,8 +128,21 @@ class Runner:
             if run.source in sources and run.cost <= left.budget:
                 self.left_over.remove(run)
                 return run
+        if self._is_confirmed(left):
+            return None
         runs = self.planner.ask(1, left, extend_design=False)
         return runs[0] if runs else None
+
+    def _is_confirmed(self, left: Allowance) -> bool:
+        """Whether an optimisation has just made the last target run that it can afford.
+
+        Cheap runs after it could move the predicted optimum, with no way left to confirm that.
+        """
+        spec = self.ledger.spec
+        if spec.goal == "fit" or not self.started:
+            return False
+        last = self.started[-1]
+        return last.source == spec.target_id and left.budget < last.cost
 
     def _record_finished(self) -> None:
         finished = [future for future in self.in_flight if future.done()]

@@ -7,7 +7,7 @@ import torch
 from botorch.models.transforms import Normalize, Standardize
 from torch import Tensor
 
-from mufasa_torch.models.checks import DataError, check_bounds, check_choice, check_whole
+from mufasa_torch.models.checks import DataError, check_bounds, check_choice, check_whole, is_number
 from mufasa_torch.models.levels import Levels
 from mufasa_torch.models.rows import with_source
 from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, Structure
@@ -68,16 +68,17 @@ def read_columns(
 def read_parts(variant: str, without: Collection[str], num_sources: int) -> frozenset[str]:
     """Which of `ROBUST_PARTS` the model has."""
     check_choice("variant", variant, ("robust", "paper"))
+    without = [without] if isinstance(without, str) else without
     for part in without:
         check_choice("without", part, ROBUST_PARTS)
     if variant == "paper":
         return frozenset()
     # All other parts tell sources apart.
-    return frozenset(ROBUST_PARTS if num_sources > 1 else ["priors"]) - set(without)
+    return frozenset(ROBUST_PARTS if num_sources > 1 else ["priors", "detail"]) - set(without)
 
 
 def read_kernel(kernel: str | None, variant: str) -> str:
-    kernel = kernel or "rbf"
+    kernel = kernel or ("rbf" if variant == "paper" else "matern")
     check_choice("kernel", kernel, KERNELS)
     return kernel
 
@@ -92,7 +93,8 @@ def read_noise(
         raise DataError(f"`noise` names the unknown sources {sorted(unknown)}.")
     modes = [noise.get(source, default) for source in sources.ids]
     for mode in modes:
-        if mode not in ("learned", "none") and (isinstance(mode, str) or not 0 <= mode < math.inf):
+        is_variance = is_number(mode) and 0 <= float(mode) < math.inf
+        if not is_variance and mode not in ("learned", "none"):
             raise DataError(f'`noise` must be "learned", "none" or a variance, but is {mode!r}.')
     learned = tuple(position for position, mode in enumerate(modes) if mode == "learned")
     return learned, [0.0 if isinstance(mode, str) else float(mode) for mode in modes]
@@ -120,5 +122,4 @@ def default_outcome_transform(train_Y: Tensor) -> Standardize:
     """`Standardize`, whose own threshold would take outcomes near 1e-9 for a constant."""
     limits = torch.finfo(train_Y.dtype)
     rounding = 4 * limits.eps * train_Y.detach().abs().amax(dim=(-2, -1)).min().item()
-    with torch.device(train_Y.device):
-        return Standardize(1, batch_shape=train_Y.shape[:-2], min_stdv=max(rounding, limits.tiny))
+    return Standardize(1, batch_shape=train_Y.shape[:-2], min_stdv=max(rounding, limits.tiny))

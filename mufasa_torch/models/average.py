@@ -117,6 +117,7 @@ def _sample(loss: Loss, mode: Tensor, draws: int, rng: np.random.Generator) -> T
     # The floor keeps proposals finite along directions that neither data nor prior pin down.
     values, vectors = torch.linalg.eigh(curvature)
     root = movable.unsqueeze(-1) * vectors * (values.clamp_min(0.0) + 0.25).rsqrt().unsqueeze(-2)
+    root = root @ vectors.mT  # The symmetric root does not depend on the choice of eigenvectors.
     lower, upper = structure.limits(mode)
 
     def evaluate(position: Tensor) -> tuple[Tensor, Tensor]:

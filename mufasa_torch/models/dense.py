@@ -2,7 +2,7 @@
 
 With `a` the signed scale of each source, the covariance of two rows is `a a' R`, where
 
-    R = categories * (latent(s, s') k(x, x') + [s = s'] d_s^2 k_d(x, x')) + [s = s'] t_s^2.
+    R = categories * (latent(s, s') (k + detail)(x, x') + [s = s'] d_s^2 k_d(x, x')) + [s = s'] t_s^2.
 
 `modules.py` builds the same covariance from GPyTorch kernels, whose lazy operators cost several
 times the arithmetic at the sizes that adaptive sampling works at.
@@ -15,6 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.detail_kernel import FINENESS
 from mufasa_torch.models.latent_kernel import embed, latent_correlation, look_up
 from mufasa_torch.models.rows import by_row
 from mufasa_torch.models.structure import Structure
@@ -64,6 +65,7 @@ class Term(NamedTuple):
     value: Tensor  # batch x n x m
     slope: Tensor | None  # times the squared scaled difference in an input: d value / d log length
     features: Tensor  # batch x n x continuous inputs: the first set over the length scales
+    detail: Tensor | None = None  # batch x n x m: the part of the value that is fine detail
 
 
 class Covariance:
@@ -74,6 +76,7 @@ class Covariance:
         scale: `batch x sources`, the signed `a`.
         positions: Complex latent positions of the sources, then of each categorical column.
         tables: The latent correlations that go with `positions`.
+        detail: The `batch x 1` variance of the fine detail relative to `a^2`, or `None`.
         discrepancy, offset, learned_noise: `batch x sources` variances relative to `a^2`, or
             `None` where the model has no such term.
     """
@@ -95,9 +98,9 @@ class Covariance:
         ]
         self.tables = [latent_correlation(positions) for positions in self.positions]
 
-        self.discrepancy, self.offset, self.learned_noise = (
+        self.detail, self.discrepancy, self.offset, self.learned_noise = (
             (2 * raw[name]).exp() if name in raw else None
-            for name in ("discrepancy", "offset", "noise")
+            for name in ("detail", "discrepancy", "offset", "noise")
         )
         if self.learned_noise is not None and self.learned_noise.shape != shape:
             learned, self.learned_noise = self.learned_noise, vector.new_zeros(shape)
@@ -114,14 +117,21 @@ class Covariance:
             look_up(*operands)
             for operands in zip(self.tables[1:], first.categories, second.categories, strict=True)
         ]
-        terms = []
+        terms: list[Term] = []
         for lengthscale, table in self._stationary:
             weight = math.prod(categories, start=look_up(table, first.source, second.source))
             features = first.x / lengthscale
             exponent = _half_squared_distance(
                 features, features if second is first else second.x / lengthscale
             )
-            terms.append(Term(*self._profile(exponent, weight, with_slope), features))
+            value, slope = self._profile(exponent, weight, with_slope)
+            detail = None
+            if self.detail is not None and not terms:
+                detail = (FINENESS**2 * exponent).clamp_(_SMALLEST_EXPONENT, 0.0).exp_()
+                detail = (detail * weight).mul_(self.detail.unsqueeze(-1))
+                slope = None if slope is None else slope.add(detail, alpha=FINENESS**2)
+                value = value + detail
+            terms.append(Term(value, slope, features, detail))
         return terms
 
     def total(self, terms: list[Term], first: Points, second: Points) -> Tensor:
@@ -138,7 +148,7 @@ class Covariance:
 
     def variance(self) -> Tensor:
         """The `batch x sources` diagonal of `R`."""
-        own = [part for part in (self.discrepancy, self.offset) if part is not None]
+        own = [part for part in (self.detail, self.discrepancy, self.offset) if part is not None]
         return sum(own, start=torch.ones_like(self.scale))
 
     def noise(self) -> Tensor:
@@ -151,6 +161,7 @@ class Covariance:
         """The `batch x sources x sources` correlation at one input, offsets aside."""
         own = torch.zeros_like(self.scale) if self.discrepancy is None else self.discrepancy
         own = own + self.noise() if with_noise else own
+        own = own if self.detail is None else own / (1 + self.detail)
         weight = self.scale.sign() * (1 + own).rsqrt()
         return (self.tables[0] + own.diag_embed()) * weight.unsqueeze(-1) * weight.unsqueeze(-2)
 
@@ -160,7 +171,7 @@ class Covariance:
         """The value and slope of `weight` times the kernel, at `exponent = -r^2 / 2`."""
         if self.structure.kernel == "rbf":
             value = exponent.clamp(_SMALLEST_EXPONENT, 0.0).exp_() * weight
-            return value, value
+            return value, value if with_slope else None
         # The floor keeps the gradient of the root finite where two points coincide.
         distance = (-10 * exponent).clamp_(1e-30, _SMALLEST_EXPONENT**2).sqrt_()
         decay = (-distance).exp_() * weight

@@ -16,7 +16,13 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from mufasa_torch.models.checks import ShapeError, check_observations, check_rows, check_whole
+from mufasa_torch.models.checks import (
+    DataError,
+    ShapeError,
+    check_observations,
+    check_rows,
+    check_whole,
+)
 from mufasa_torch.models.dense import Covariance, Points
 from mufasa_torch.models.loss import Data
 from mufasa_torch.models.modules import Modules
@@ -30,6 +36,8 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     Calling the model takes GPyTorch's own path, and gives what `posterior` gives.
     """
+
+    _original_train_inputs: Tensor
 
     def __init__(self, train_X: Tensor, train_Y: Tensor, modules: Modules) -> None:
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), modules.likelihood)
@@ -114,22 +122,25 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     def snapshot_at(self, vector: Tensor, structure: Structure | None = None) -> Snapshot:
         """The posterior on this model's data for other hyperparameters or another kernel."""
-        noise = self._parts.noise
+        origin, scale = self._outcome_map()
+        shift, unit = self.mean_module.shift.double(), self.mean_module.unit.double()
         return Snapshot(
             Covariance(structure or self.structure, vector.double()),
             self.dense_data(),
-            self.mean_module.shift.double(),
-            noise.known_for_new_rows().double(),
+            self._parts.noise.known_for_new_rows().double() / unit.square(),
             self._row_transform(),
-            self._outcome_map(),
+            (origin + scale * shift, scale * unit),
         )
 
     def dense_data(self) -> Data:
         """The training data in the model's units."""
+        self._parts.check_constraints()
         X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
         points = Points.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
-        y = self.train_targets.double() - points.take(self.mean_module.shift.double())
-        return Data(points, y, self._parts.noise.known_for_training().double())
+        unit = points.take(self.mean_module.unit.double())
+        y = (self.train_targets.double() - points.take(self.mean_module.shift.double())) / unit
+        known_noise = self._parts.noise.known_for_training().double() / unit.square()
+        return Data(points, y, known_noise, unit.log().sum(-1))
 
     def hyperparameter_vector(self) -> Tensor:
         """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""
@@ -156,7 +167,12 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         """
         check_rows("X", X, self.structure.num_columns, ", the source column included")
         check_observations(X, Y, None, ("X", "Y", "noise"))
-        check_whole("X", X[..., self.structure.source_column], "source id")
+        for column, levels in (
+            (self.structure.source_column, self.structure.sources),
+            *self.structure.categories,
+        ):
+            check_whole("X", X[..., column], levels.name)
+            levels.index(X[..., column])
         if self.training:
             self.eval()
         X, Y = X.to(self.train_targets), Y.to(self.train_targets)
@@ -198,29 +214,40 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         As in all of BoTorch, `targets` are transformed outcomes, and `inputs` are transformed
         while the model is in evaluation mode.
         """
+        if targets is not None and not targets.isfinite().all():
+            raise DataError("`targets` holds a NaN or an infinite value.")
         if inputs is not None:
             (X,) = [inputs] if isinstance(inputs, Tensor) else inputs
+            check_rows("inputs", X, self.structure.num_columns, ", the source column included")
+            source = self._one_hot(_unexpanded(X, self._parts.batch_shape))
             variance = self._parts.noise.train_variance
             if variance.shape[-1] != X.shape[-2]:
                 if variance.any():
                     raise ShapeError("`inputs` must have as many rows as `train_Yvar` has.")
                 variance = X.new_zeros(X.shape[-2])
             super().set_train_data(X, strict=strict)
-            self._set_noise_rows(_unexpanded(X, self._parts.batch_shape), variance)
+            self._parts.noise.train_source, self._parts.noise.train_variance = source, variance
             self._input_batch_shape = self._aug_batch_shape = X.shape[:-2]
             if self._has_transformed_inputs and X is not self._original_train_inputs:
                 self._original_train_inputs = self.input_transform.untransform(X)
         super().set_train_data(targets=targets, strict=strict)
         self._cache = None
 
-    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
+    def load_state_dict(
+        self,
+        state_dict: Mapping[str, Any],
+        strict: bool = True,
+        keep_transforms: bool = True,
+        assign: bool = False,
+    ) -> None:
         # Transformed inputs and known variances must follow the transforms that are loaded.
-        was_training, old_unit = self.training, self._outcome_map()[1]
+        was_training, old_unit = self.training, self._outcome_map()[1].clone()
         self.train()
-        super().load_state_dict(state_dict, *args, **kwargs)
-        noise = self._parts.noise
-        ratio = (old_unit / self._outcome_map()[1]).square().to(noise.fixed)
-        noise.fixed, noise.train_variance = noise.fixed * ratio, noise.train_variance * ratio
+        super().load_state_dict(state_dict, strict, keep_transforms, assign)
+        if keep_transforms:
+            noise = self._parts.noise
+            ratio = (old_unit / self._outcome_map()[1]).square().to(noise.fixed)
+            noise.fixed, noise.train_variance = noise.fixed * ratio, noise.train_variance * ratio
         if not was_training:
             self.eval()
 
@@ -238,14 +265,16 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     def _row_transform(self) -> Callable[[Tensor], Tensor]:
         """The input transform, on rows of any dtype."""
-        transform, dtype = getattr(self, "input_transform", None), self.train_targets.dtype
+        transform: Any = getattr(self, "input_transform", None)
+        dtype = self.train_targets.dtype
         if (
             type(transform) is Normalize
             and transform.transform_on_eval
             and not (transform.reverse or hasattr(transform, "indices"))
         ):
             # The shape checks of `Normalize` would take a fifth of a search's time.
-            return partial(_normalize, transform.offset.to(dtype), transform.coefficient.to(dtype))
+            box = (part.to(dtype, copy=True) for part in (transform.offset, transform.coefficient))
+            return partial(_normalize, *box)
         return partial(_cast_and_transform, self.transform_inputs, dtype)
 
     def _one_hot(self, X: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from mufasa_torch.models.newton import minimize
 from mufasa_torch.models.structure import Structure
 
 # A source less correlated with the target than this may be so because its sign is wrong.
-_DOUBTFUL_CORRELATION = 0.7
+_DOUBTFUL_CORRELATION = 0.85
 # The closed-form curvature finds the valley in a few steps. Along it, BFGS updates do better.
 _NEWTON_STEPS = 6
 _STARTING_NOISE = (math.log(0.03), math.log(0.2))
@@ -66,12 +66,17 @@ def fit_hyperparameters(
     counts = _count_fresh_starts(structure, data, is_warm, options, rng)
     starts = torch.cat([current[None], _fresh_starts(structure, data, int(counts.max()), rng)])
     wanted = torch.arange(len(starts), device=counts.device).unsqueeze(-1) <= counts
+    if "sign" in structure.blocks and not is_warm and counts.min() > 1:
+        # No gradient leads from one sign to the other.
+        flipped = _flip_signs(structure, starts[1])[structure.sources.others]
+        starts = torch.cat([starts, flipped])
+        wanted = torch.cat([wanted, wanted[:1].expand(len(flipped), -1)])
     best, value = _best_of(loss, starts, wanted, frozen, options)
 
     if "sign" in structure.blocks and counts.any():
-        flipped, doubtful = _flip_doubtful_signs(structure, best)
-        doubtful &= counts > 0
+        doubtful = _doubtful_signs(structure, best) & (counts > 0)
         if doubtful.any():
+            flipped = _flip_signs(structure, best)
             wanted = torch.cat([doubtful.any(0, keepdim=True), doubtful])
             other, other_value = _best_of(
                 loss, torch.cat([best[None], flipped]), wanted, frozen, options
@@ -143,12 +148,14 @@ def _fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.G
     raw = structure.split(starts)
     raw["mean"].zero_()
     raw["amplitude"].zero_()
-    raw["lengthscale"] += 0.7 * draws[:, 0, None, None] - 0.3
+    raw["lengthscale"] += 0.8 * draws[:, 0, None, None]
     raw["distance"] += 0.7 * draws[:, 1, None, None]
     raw["angle"] += 3 * (raw["angle"] - structure.split(initial)["angle"])
     if "noise" in raw:
         # The gradient vanishes with the noise, so a start must come down to it from above.
         raw["noise"][0::2], raw["noise"][1::2] = _STARTING_NOISE
+    if "detail" in raw:
+        raw["detail"][1::2] = math.log(0.4)
     if "sign" in raw:
         raw["sign"].fill_(1.0)
 
@@ -166,18 +173,21 @@ def _fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.G
     return starts
 
 
-def _flip_doubtful_signs(structure: Structure, best: Tensor) -> tuple[Tensor, Tensor]:
-    """For each source, the fit with its sign flipped, and whether that is worth trying.
-
-    Returns:
-        `sources x replicates x P` starts and `sources x replicates` flags. The target's start
-        flips all the others, and is tried when all are in doubt.
-    """
+def _doubtful_signs(structure: Structure, best: Tensor) -> Tensor:
+    """`sources x replicates` flags for the starts of `_flip_signs` that are worth trying."""
     levels = structure.sources
     correlation = Covariance(structure, best).source_correlation(True)[:, levels.reference].abs()
     doubtful = (correlation < _DOUBTFUL_CORRELATION).T.clone()
     doubtful[levels.reference] = doubtful[levels.others].all(0) & (len(levels) > 2)
+    return doubtful
 
+
+def _flip_signs(structure: Structure, best: Tensor) -> Tensor:
+    """`sources x replicates x P` starts, each with one source's sign flipped and brought near.
+
+    The target's sign is fixed, so its start flips all the others.
+    """
+    levels = structure.sources
     flips = torch.eye(len(levels), dtype=torch.bool, device=best.device)
     flips[levels.reference] = ~flips[levels.reference]
     flips = flips.unsqueeze(1)
@@ -189,7 +199,7 @@ def _flip_doubtful_signs(structure: Structure, best: Tensor) -> tuple[Tensor, Te
         raw["discrepancy"].clamp_(max=math.log(0.3))
     if "noise" in raw:
         raw["noise"].clamp_(*_STARTING_NOISE)
-    return starts, doubtful
+    return starts
 
 
 def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:

@@ -26,8 +26,9 @@ class Data(NamedTuple):
     """Training data in the model's own units, as float64."""
 
     points: Points
-    y: Tensor  # batch x n, less the fixed shift of each source
+    y: Tensor  # batch x n, in the fixed origin and unit of each source
     known_noise: Tensor  # batch x n
+    log_jacobian: Tensor  # batch: what that change of units adds to the loss
 
     def flatten(self) -> "Data":
         """The same data with exactly one batch dimension."""
@@ -40,10 +41,11 @@ class Data(NamedTuple):
             ),
             self.y.reshape(-1, n),
             self.known_noise.expand_as(self.y).reshape(-1, n),
+            self.log_jacobian.expand(batch_shape).reshape(-1),
         )
 
     def select(self, rows: Tensor) -> "Data":
-        return Data(self.points.map(lambda part: part[rows]), self.y[rows], self.known_noise[rows])
+        return Data(self.points.map(lambda part: part[rows]), *(part[rows] for part in self[1:]))
 
 
 class Loss:
@@ -105,7 +107,7 @@ def _negative_log_likelihood(covariance: Covariance, data: Data, order: int) -> 
         factor[failed > 0] = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
     whitened = torch.linalg.solve_triangular(factor, y.unsqueeze(-1), upper=False)
     log_determinant = (factor.diagonal(dim1=-2, dim2=-1) * scale.abs()).log().sum(-1)
-    value = 0.5 * whitened.square().sum((-2, -1)) + log_determinant
+    value = 0.5 * whitened.square().sum((-2, -1)) + log_determinant + data.log_jacobian
     value = value.masked_fill(failed > 0, math.inf)
     if order == 0:
         return [value]
@@ -174,6 +176,11 @@ class _Derivatives:
                 structure.categories, covariance.positions[1:], points.categories, strict=True
             ):
                 self._add_embedding(f"_{column}", levels, positions, one_hot, *both)
+
+        if (detail := terms[0].detail) is not None:
+            self.gradient["detail"] = 2 * (self.G * detail).sum((-2, -1)).unsqueeze(-1)
+            if self.with_action:
+                self.action["detail"] = 2 * (detail @ self.alpha)
 
         # Each remaining hyperparameter is the log standard deviation of one source's own block.
         if len(terms) > 1:

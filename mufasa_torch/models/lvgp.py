@@ -17,7 +17,9 @@ from mufasa_torch.models.checks import DataError, ShapeError, check_observations
 from mufasa_torch.models.exact_gp import DenseExactGP
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
 from mufasa_torch.models.modules import Modules
-from mufasa_torch.models.moments import gross_offsets
+from mufasa_torch.models.moments import source_units
+from mufasa_torch.models.priors import StudentTPrior
+from mufasa_torch.models.rows import creating_on
 from mufasa_torch.models.structure import Structure
 from mufasa_torch.models.target_model import TargetModel
 
@@ -46,7 +48,7 @@ class MultiFidelityLVGP(DenseExactGP):
             `train_Yvar` is given.
         nugget: A variance added to every observation, relative to its source's prior variance.
         without: Parts of the robust variant to leave out: `"priors"`, `"scales"`, `"signs"`,
-            `"offsets"` or `"discrepancy"`.
+            `"offsets"`, `"discrepancy"` or `"detail"`.
         input_transform: Replaces the default scaling; `None` for none. It must leave the source
             and categorical columns as they are. The priors expect inputs in the unit cube.
         outcome_transform: Replaces the default standardisation; `None` for none.
@@ -105,19 +107,20 @@ class MultiFidelityLVGP(DenseExactGP):
             raise DataError("`bounds` sets the default input transform; pass only one of the two.")
         elif input_transform is not None:
             _check_input_transform(input_transform.to(train_X), train_X, qualitative)
-        if outcome_transform is DEFAULT:
-            outcome_transform = arguments.default_outcome_transform(train_Y)
         Y, Yvar = train_Y, train_Yvar
-        if outcome_transform is not None:
-            Y, Yvar = outcome_transform.train()(Y, Yvar, X=train_X)
-            check_rows("outcome_transform(train_Y)", Y)
-            outcome_transform.eval()
+        with creating_on(train_X.device):
+            if outcome_transform is DEFAULT:
+                outcome_transform = arguments.default_outcome_transform(train_Y)
+            if outcome_transform is not None:
+                Y, Yvar = outcome_transform.train()(Y, Yvar, X=train_X)
+                check_rows("outcome_transform(train_Y)", Y)
+                outcome_transform.eval()
 
-        shift = gross_offsets(
+        shift, unit = source_units(
             Y.detach().squeeze(-1), levels.one_hot(train_X[..., column]), structure
         )
         fixed = shift.new_tensor(fixed_noise).expand_as(shift)
-        super().__init__(train_X, Y, Modules(structure, shift, fixed))
+        super().__init__(train_X, Y, Modules(structure, shift, unit, fixed))
         if input_transform is not None:
             self.input_transform = input_transform
         if outcome_transform is not None:
@@ -165,6 +168,12 @@ class MultiFidelityLVGP(DenseExactGP):
             **options: The fields of `FitOptions`: `fresh_starts`, `max_iterations`, `tolerance`
                 and `seed`.
         """
+        effort = FitOptions(**options)
+        if not self._has_closed_form():
+            raise UnsupportedError(
+                "`fit` would ignore the priors or parameters that were added to this model. "
+                "Use `fit_gpytorch_mll`."
+            )
         current = self.hyperparameter_vector()
         if self.batch_shape != current.shape[:-1]:
             raise UnsupportedError(
@@ -174,6 +183,11 @@ class MultiFidelityLVGP(DenseExactGP):
         if isinstance(warm_start, MultiFidelityLVGP):
             warm_start = warm_start.hyperparameter_vector()
         if warm_start is not None:
+            if not isinstance(warm_start, Tensor):
+                raise TypeError(
+                    "`warm_start` must be a model or a tensor, "
+                    f"but is a {type(warm_start).__name__}."
+                )
             if warm_start.shape not in (current.shape, current.shape[-1:]):
                 raise ShapeError(
                     f"`warm_start` must have shape {tuple(current.shape)}, "
@@ -191,7 +205,7 @@ class MultiFidelityLVGP(DenseExactGP):
                 current.double().reshape(-1, current.shape[-1]),
                 current.new_tensor(self._parts.frozen(), dtype=torch.bool),
                 is_warm=warm_start is not None,
-                options=FitOptions(**options),
+                options=effort,
             )
         self._parts.write(fitted.view(current.shape))
         return self.eval()
@@ -208,13 +222,13 @@ class MultiFidelityLVGP(DenseExactGP):
         """What `fit_gpytorch_mll` calls. Its further keywords go to `fit`.
 
         Anything that the closed form does not cover (an optimiser or its options, a closure,
-        another objective, priors of your own) is fitted by BoTorch's optimiser through autograd.
+        another objective, priors of your own, a transform that learns) is fitted by BoTorch's
+        optimiser through autograd.
         """
-        own_priors = sum(block.prior is not None for block in self.structure.blocks.values())
         if (
             not (closure or optimizer or optimizer_kwargs)
             and type(mll) is ExactMarginalLogLikelihood
-            and len(list(self.named_priors())) == own_priors
+            and self._has_closed_form()
         ):
             self.fit(**options)
         else:
@@ -227,6 +241,13 @@ class MultiFidelityLVGP(DenseExactGP):
                 **(optimizer_kwargs or {}),
             )
         return mll.eval()
+
+    def _has_closed_form(self) -> bool:
+        """Whether the priors are the model's own, and the input transform has nothing to learn."""
+        priors = [type(prior) for _, _, prior, _, _ in self.named_priors()]
+        own = [StudentTPrior for block in self.structure.blocks.values() if block.prior]
+        learned = self.input_transform.parameters() if hasattr(self, "input_transform") else ()
+        return priors == own and not any(parameter.requires_grad for parameter in learned)
 
 
 def _check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 import torch
+from botorch.exceptions import UnsupportedError
 from gpytorch import Module
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
@@ -11,8 +12,10 @@ from gpytorch.likelihoods import _GaussianLikelihoodBase
 from torch import Tensor
 from torch.nn import Parameter
 
+from mufasa_torch.models.detail_kernel import DetailKernel
 from mufasa_torch.models.latent_kernel import LatentKernel
 from mufasa_torch.models.priors import StudentTPrior
+from mufasa_torch.models.rows import creating_on
 from mufasa_torch.models.source_modules import (
     OwnVarianceKernel,
     SourceMean,
@@ -36,18 +39,22 @@ class Modules:
 
     Args:
         structure: The model's structure.
-        shift: The `batch x sources` fixed part of the mean.
+        shift: The fixed `batch x sources` origin of each source.
+        unit: The fixed `batch x sources` unit of each source.
         fixed_noise: The `batch x sources` known noise variance.
     """
 
-    def __init__(self, structure: Structure, shift: Tensor, fixed_noise: Tensor) -> None:
+    def __init__(
+        self, structure: Structure, shift: Tensor, unit: Tensor, fixed_noise: Tensor
+    ) -> None:
         self.structure, self.batch_shape = structure, shift.shape[:-1]
         self._owners: dict[str, tuple[Module, str]] = {}
-        with torch.device(shift.device):
-            scales = SourceScaleKernel(structure, self.batch_shape)
+        with creating_on(shift.device):
+            self._logarithm = Positive(transform=torch.exp, inv_transform=torch.log)
+            scales = SourceScaleKernel(structure, unit)
             self.source_kernel = self._latent_kernel("", structure.source_column)
             self.kernel = ProductKernel(scales, self._correlation_kernel()).to(shift)
-            self.mean = SourceMean(structure, shift).to(shift)
+            self.mean = SourceMean(structure, shift, unit).to(shift)
             self.noise = SourceNoise(structure, scales, fixed_noise).to(shift)
             self.likelihood = SourceLikelihood(self.noise)
             self._owners.update(
@@ -62,7 +69,7 @@ class Modules:
                     module, attribute = self._owners[name]
                     module.register_prior(
                         f"{name}_prior",
-                        StudentTPrior(*block.prior).to(shift),
+                        StudentTPrior(*block.prior, like=shift),
                         partial(_get, attribute),
                         partial(_set, attribute),
                     )
@@ -87,6 +94,16 @@ class Modules:
             for _ in self.structure.blocks[name].initial
         ]
 
+    def check_constraints(self) -> None:
+        """The closed form reads raw parameters, so another constraint would change its meaning."""
+        for name, (module, attribute) in self._owners.items():
+            own = self._logarithm if attribute == "raw_lengthscale" else None
+            if module._constraints.get(f"{attribute}_constraint") is not own:
+                raise UnsupportedError(
+                    f"The constraint on the {name} cannot be replaced. To keep a parameter at a "
+                    "value, set it and switch its gradient off."
+                )
+
     def _bound(self) -> Iterator[tuple[Parameter, str]]:
         for name, block in self.structure.blocks.items():
             if block.initial:
@@ -94,7 +111,11 @@ class Modules:
 
     def _correlation_kernel(self) -> Kernel:
         parts = self.structure.parts
-        kernel = ProductKernel(self.source_kernel, *self._stationary_kernel("lengthscale"))
+        shared = self._stationary_kernel("lengthscale")
+        if "detail" in self.structure.blocks:
+            shared = [DetailKernel(*shared)]
+            self._owners["detail"] = (shared[0], "log_std")
+        kernel = ProductKernel(self.source_kernel, *shared)
         if "discrepancy" in parts:
             stationary = self._stationary_kernel("discrepancy_lengthscale")
             kernel = kernel + ProductKernel(self._own_variance_kernel("discrepancy"), *stationary)
@@ -111,7 +132,7 @@ class Modules:
             ard_num_dims=len(columns),
             active_dims=columns,
             batch_shape=self.batch_shape,
-            lengthscale_constraint=Positive(transform=torch.exp, inv_transform=torch.log),
+            lengthscale_constraint=self._logarithm,
         )
         self._owners[name] = (kernel, "raw_lengthscale")
         return [kernel]

@@ -7,19 +7,29 @@ from torch import Tensor
 
 from mufasa_torch.models.structure import Structure
 
-# Offsets up to this many standard deviations are left to the kernel, which could not be
-# factorised if it had to carry much larger ones.
-_LARGEST_LEARNED_OFFSET = 10.0
+# A source counts as being in other units as its mean moves from the first to the second of these
+# distances from the target's, in standard deviations.
+_FOREIGN = (3.0, 4.5)
 
 
-def gross_offsets(y: Tensor, source: Tensor, structure: Structure) -> Tensor:
-    """The `batch x sources` part of each source's offset that is too large for the kernel."""
+def source_units(y: Tensor, source: Tensor, structure: Structure) -> tuple[Tensor, Tensor]:
+    """The origin and unit, each `batch x sources`, that the priors take each source to have.
+
+    Sources share both, which is what lets two target observations say anything. But a source far
+    from the target is no evidence of the target's level or scale, so it gets its own.
+    """
     rows, centre, spread = source_moments(y, source)
-    if "offsets" not in structure.parts:
-        return torch.zeros_like(centre)
-    offset = (centre - centre[..., [structure.sources.reference]]) * (rows > 0)
-    limit = _LARGEST_LEARNED_OFFSET * spread.maximum(spread[..., [structure.sources.reference]])
-    return offset - offset.clamp(-limit, limit)
+    if not {"scales", "offsets"} <= structure.parts:
+        return torch.zeros_like(centre), torch.ones_like(centre)
+    target = [structure.sources.reference]
+    offset = (centre - centre[..., target]) * (rows > 0)
+    distance = offset.abs() / spread.maximum(spread[..., target])
+    foreign = ((distance - _FOREIGN[0]) / (_FOREIGN[1] - _FOREIGN[0])).clamp(0.0, 1.0)
+    # A few rows of the target may lie close together, so foreign sources keep a small say.
+    weight = (1.05 - foreign) * (rows - 0.9).clamp_min(0.0)
+    typical = (weight * spread.log()).sum(-1, keepdim=True) / weight.sum(-1, keepdim=True)
+    unit = torch.lerp(typical.expand_as(spread), spread.log(), foreign).exp()
+    return centre[..., target] + foreign * offset, unit
 
 
 def source_moments(y: Tensor, source: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,8 +1,8 @@
 """Student's t as a GPyTorch prior, and its density on plain tensors."""
 
 import math
+from typing import ClassVar
 
-import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution, StudentT, constraints
@@ -20,19 +20,20 @@ def student_t_log_normaliser(scale: Tensor, df: Tensor) -> Tensor:
 
 
 class StudentTPrior(Prior):
-    """A scalar Student's t prior, which GPyTorch lacks."""
+    """A scalar Student's t prior, which GPyTorch lacks, with the dtype and device of `like`."""
 
-    arg_constraints = {}  # noqa: RUF012 (torch declares it so)
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real
     has_rsample = True
 
-    def __init__(self, loc: float, scale: float, df: float) -> None:
+    def __init__(self, loc: float, scale: float, df: float, like: Tensor) -> None:
         Module.__init__(self)
-        Distribution.__init__(self, validate_args=False)  # type: ignore[arg-type]
-        self.register_buffer("fields", torch.tensor([df, loc, scale], dtype=torch.float64), False)
+        Distribution.__init__(self, validate_args=False)
+        self.register_buffer("fields", like.new_tensor([df, loc, scale]), persistent=False)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        return StudentT(*self.fields, validate_args=False).log_prob(x)
+        df, loc, scale = self.fields
+        return StudentT(df, loc, scale, validate_args=False).log_prob(x)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         return StudentT(*self.fields).rsample(sample_shape)

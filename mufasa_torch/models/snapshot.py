@@ -22,6 +22,7 @@ from mufasa_torch.models.loss import Data
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
 _SMALLEST_VARIANCE = 1e-14
+_JITTER = 1e-12
 
 
 class Normal(MultivariateNormal):
@@ -57,17 +58,15 @@ class Snapshot(Model):
         covariance: The prior covariance.
         data: The transformed training data. Its outcomes may have more batch dimensions than
             its points, as those of fantasies do.
-        shift: The `batch x sources` fixed part of the mean.
         known_noise: The `batch x sources` known variance of a new row.
         transform: Maps the user's rows to the model's.
-        outcome: The `batch x 1` shift and scale from the model's outcomes to the user's.
+        outcome: The `batch x sources` shift and scale from the model's outcomes to the user's.
     """
 
     def __init__(
         self,
         covariance: Covariance,
         data: Data,
-        shift: Tensor,
         known_noise: Tensor,
         transform: Callable[[Tensor], Tensor],
         outcome: tuple[Tensor, Tensor],
@@ -75,7 +74,7 @@ class Snapshot(Model):
         super().__init__()
         self.covariance, self.structure, self.points = covariance, covariance.structure, data.points
         self._transform, self.known_noise = transform, known_noise
-        self._prior_mean = outcome[0] + outcome[1] * (covariance.mean + shift)
+        self._prior_mean = outcome[0] + outcome[1] * covariance.mean
         self._scale = outcome[1] * covariance.scale
         self._variance = covariance.variance()
         self._noise = covariance.noise() + known_noise / covariance.scale.square()
@@ -232,6 +231,8 @@ class Snapshot(Model):
             diagonal = diagonal + rows.points.take(self._noise)
         if diagonal.shape[-1] == 1:
             return diagonal.unsqueeze(-1)
+        # Repeated rows would otherwise get GPyTorch's jitter, which is not in the outcome's units.
+        diagonal = diagonal + _JITTER
         full = self.covariance(rows.points, rows.points) - rows.whitened @ rows.whitened.mT
         return full.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, dim1=-2, dim2=-1)
 

@@ -37,10 +37,11 @@ class _SourceTableKernel(Kernel):
 
 
 class SourceScaleKernel(_SourceTableKernel):
-    """`k(s, s') = a_s a_s'`: a shared amplitude, times each source's relative scale and sign."""
+    """`k(s, s') = a_s a_s'`: a shared amplitude, times each source's unit, scale and sign."""
 
-    def __init__(self, structure: Structure, batch_shape: torch.Size) -> None:
-        super().__init__(structure, batch_shape)
+    def __init__(self, structure: Structure, unit: Tensor) -> None:
+        super().__init__(structure, unit.shape[:-1])
+        self.register_buffer("unit", unit.clone())
         size = len(structure.sources)
         self.log_amplitude = self._zeros(1)
         self.log_scale = self._zeros(size) if "scales" in structure.parts else None
@@ -49,7 +50,7 @@ class SourceScaleKernel(_SourceTableKernel):
     @property
     def scale(self) -> Tensor:
         """The signed `batch x sources` scales."""
-        scale = self.log_amplitude.exp().expand(*self.batch_shape, len(self.structure.sources))
+        scale = self.log_amplitude.exp() * self.unit
         if self.log_scale is not None:
             scale = scale * self.log_scale.exp()
         return scale if self.sign is None else scale * self.sign
@@ -72,16 +73,17 @@ class OwnVarianceKernel(_SourceTableKernel):
 
 
 class SourceMean(ConstantMean):
-    """A learned constant, plus a fixed `batch x sources` shift."""
+    """One learned constant, in the fixed `batch x sources` origin and unit of each source."""
 
-    def __init__(self, structure: Structure, shift: Tensor) -> None:
+    def __init__(self, structure: Structure, shift: Tensor, unit: Tensor) -> None:
         super().__init__(batch_shape=shift.shape[:-1])
         self.structure = structure
         self.register_buffer("shift", shift)
+        self.register_buffer("unit", unit)
 
     def forward(self, x: Tensor) -> Tensor:
         source = self.structure.sources.one_hot(x[..., self.structure.source_column])
-        return self.constant.unsqueeze(-1) + by_row(self.shift, source)
+        return by_row(self.shift + self.unit * self.constant.unsqueeze(-1), source)
 
 
 class SourceNoise(Module):

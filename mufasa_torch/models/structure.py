@@ -8,11 +8,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.latent_kernel import INITIAL_DISTANCE, initial_angles
+from mufasa_torch.models.latent_kernel import initial_angles
 from mufasa_torch.models.levels import Levels
 
 KERNELS = ("rbf", "matern")
-ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy")
+ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail")
 
 
 class StudentT(NamedTuple):
@@ -27,15 +27,16 @@ class StudentT(NamedTuple):
 # medians grow with its diagonal. Discrepancy, offset and noise are standard deviations relative to
 # the scale of their source, so that no source's units matter.
 PRIORS = {
-    "amplitude": StudentT(0.0, 1.5, 4.0),
-    "lengthscale": StudentT(math.log(0.5), 1.0, 8.0),
-    "distance": StudentT(math.log(INITIAL_DISTANCE), 1.0, 30.0),
+    "amplitude": StudentT(0.0, 0.7, 3.0),
+    "lengthscale": StudentT(math.log(0.35), 1.0, 8.0),
+    "distance": StudentT(math.log(0.2), 1.0, 30.0),
     "category_distance": StudentT(math.log(0.5), 1.0, 30.0),
-    "scale": StudentT(0.0, 0.2, 2.0),
+    "scale": StudentT(0.0, 0.15, 2.0),
     "sign": StudentT(1.0, 0.8, 30.0),
-    "offset": StudentT(math.log(0.2), 1.5, 4.0),
-    "discrepancy": StudentT(math.log(0.05), 1.5, 8.0),
-    "discrepancy_lengthscale": StudentT(math.log(0.5), 1.0, 8.0),
+    "offset": StudentT(math.log(0.4), 1.2, 4.0),
+    "discrepancy": StudentT(math.log(0.1), 1.2, 6.0),
+    "discrepancy_lengthscale": StudentT(math.log(0.7), 1.0, 8.0),
+    "detail": StudentT(math.log(0.03), 2.0, 3.0),
     "noise": StudentT(math.log(1e-5), 2.0, 1.0),
 }
 
@@ -51,6 +52,7 @@ LIMITS = {
     "offset": (math.log(1e-4), math.log(1e2)),
     "discrepancy": (math.log(1e-5), math.log(1e1)),
     "discrepancy_lengthscale": (math.log(5e-3), math.log(1e3)),
+    "detail": (math.log(1e-6), math.log(3.0)),
     "noise": (math.log(1e-6), math.log(1e2)),
 }
 
@@ -119,6 +121,8 @@ class Structure:
         ):
             if part in self.parts:
                 blocks[name] = self._block(name, size)
+        if "detail" in self.parts and num_inputs:
+            blocks["detail"] = self._block("detail", 1)
         if self.learned_noise:
             blocks["noise"] = self._block("noise", len(self.learned_noise))
         return blocks

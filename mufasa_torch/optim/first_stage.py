@@ -32,6 +32,7 @@ OPTIMISING_RULES = ("ei", "pi", "ucb", "mean")
 
 # The shuffle draws among all modes, so it needs more searches than finding the best one does.
 _SHUFFLE_RESTARTS = 2
+_UNAFFORDABLE = 1e6
 
 
 def standard_target(situation: Situation) -> TargetModel:
@@ -95,13 +96,23 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         seeds = _best_predicted_rows(situation)
     # There is only one search here, against one for each source in the second stage.
     search = replace(search, raw_samples=2 * search.raw_samples, restarts=2 * search.restarts)
+
+    def score(X: Tensor) -> Tensor:
+        rows = situation.at_target(X)
+        value = rule(X) + situation.log_chance(rows)
+        if situation.costs.table is None:
+            # Where the target's cost varies, an input that it can still afford comes first.
+            value = value - _UNAFFORDABLE * (situation.cost(rows[..., 0, :]) > situation.budget)
+        return value
+
     X, values = situation.maximize(
-        lambda X: rule(X) + situation.log_chance(situation.at_target(X)),
+        score,
         situation.domain,
         purpose=1,
         allowed=lambda X: situation.is_new(situation.at_target(X)),
         seeds=seeds,
         search=search,
+        all_modes=shuffle,
     )
     chosen = values.argmax(0)
     if shuffle:
@@ -123,4 +134,9 @@ def _best_predicted_rows(situation: Situation) -> Tensor:
     best = [
         predicted.masked_fill(~among, -math.inf).argmax(-1) for among in (is_target, ~is_target)
     ]
-    return inputs.take_along_dim(torch.stack(best, dim=-1).unsqueeze(-1), dim=-2).movedim(-2, 0)
+    rows = inputs.take_along_dim(torch.stack(best, dim=-1).unsqueeze(-1), dim=-2).movedim(-2, 0)
+    # Exactly on an observation the variance has no gradient, and a joint posterior is singular.
+    moved = torch.lerp(rows, situation.domain.bounds.mean(0), 0.01)
+    categories = list(situation.domain.categories)
+    moved[..., categories] = rows[..., categories]
+    return moved

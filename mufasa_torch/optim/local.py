@@ -21,9 +21,14 @@ _TOLERANCE = 5e-4
 
 
 def climb_batched(
-    score: Score, domains: Sequence[Domain], starts: Tensor, held: list[int], max_iterations: int
+    score: Score,
+    domains: Sequence[Domain],
+    starts: Tensor,
+    held: list[int],
+    max_iterations: int,
+    all_modes: bool,
 ) -> Tensor:
-    """Climb from all starts in one batch."""
+    """Climb from all starts in one batch. Unless `all_modes` are wanted, hopeless ones stop."""
     replicates, k = starts.shape[-2:]
     boxes = torch.stack([domain.bounds for domain in domains], dim=1)[:, :, None, None]
     lower, upper = (side.expand_as(starts).clone() for side in boxes)
@@ -36,6 +41,7 @@ def climb_batched(
     if not width.any():
         return starts
     per_replicate = len(start) // replicates
+    rivals = torch.arange(len(start), device=start.device) // starts.shape[1]
     filler = starts[0, :1].double()
 
     def objective(unit: Tensor, index: Tensor) -> Evaluation:
@@ -59,6 +65,8 @@ def climb_batched(
         tolerance=_TOLERANCE,
         max_step=0.5,
         first_step=0.05 * k**0.5,
+        groups=None if all_modes else rivals,
+        margin=0.02,
     )
     ends = torch.lerp(lower, upper, unit).to(starts.dtype)
     return ends.view(replicates, *starts.shape[:2], k).movedim(0, -2)
@@ -131,6 +139,7 @@ def _in_unit_cube(
             length = weights.norm().item()
             bound = (rhs - (origin[indices] @ coefficients.double()).item()) / length
             used = weights.nonzero().flatten()
-            # The margin outlasts the optimiser's own tolerance on feasibility.
-            constraints.append((used, weights[used] / length, bound + 1e-7))
+            # The margin outlasts the optimiser's own tolerance on feasibility, where there is room.
+            room = weights.clamp_min(0.0).sum().item() / length - bound
+            constraints.append((used, weights[used] / length, bound + min(1e-7, room / 2)))
     return constraints

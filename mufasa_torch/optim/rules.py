@@ -25,6 +25,7 @@ REASONS = (
 )
 _TARGET_PAYS, _CONFIRMATION = 4, 5
 
+KAPPA = 1.0
 Locate = Callable[[Situation], Tensor]
 
 
@@ -46,7 +47,7 @@ def paper_rule(situation: Situation, first_stage: Locate | None, second_stage: s
     if second_stage == "ei":
         acqf = EIReductionPerCost(model, target_X, costs, maximize=situation.goal != "minimize")
     else:
-        acqf = VarianceReductionPerCost(model, target_X, costs)  # type: ignore[assignment]
+        acqf = VarianceReductionPerCost(model, target_X, costs)
     if second_stage == "target":
         offers = target_offer(situation, x_star, acqf.log_benefit(situation.at_target(target_X)))
     else:
@@ -79,18 +80,17 @@ def default_optimisation_rule(situation: Situation, first_stage: Locate) -> Choi
     is_last = can_confirm & ((situation.budget < 2 * target_cost) | (situation.iterations <= 1))
     if is_last.any():
         optimum, gain = locate(situation, named_rule("mean", situation))
-        affordable = situation.cost(situation.at_target(optimum)) <= situation.budget
-        x_star = optimum.where((is_last & (gain > 0) & affordable).unsqueeze(-1), x_star)
+        x_star = optimum.where((is_last & (gain > 0)).unsqueeze(-1), x_star)
         target_cost = situation.cost(situation.at_target(x_star))
 
     target_X, costs = x_star.unsqueeze(-2), situation.costs.model
-    reserve = torch.where(situation.iterations <= 1, situation.budget.clamp_max(1e300), target_cost)
+    reserve = target_cost.where(situation.iterations > 1, math.inf).where(can_confirm, 0.0)
     # Eq. 20 finds the same row for a source as Eq. 19 does, and is far easier to climb.
     rows, found = best_offers(
         situation,
         VarianceReductionPerCost(model, target_X, costs),
         x_star,
-        reserve=reserve * can_confirm,
+        reserve=reserve,
     )
     benefit = EIReductionPerCost(model, target_X, costs, maximize=maximize)
     log_scores = benefit.log_benefit(rows.unsqueeze(-2)) - situation.cost(rows).log()
@@ -100,7 +100,8 @@ def default_optimisation_rule(situation: Situation, first_stage: Locate) -> Choi
     mean, variance = model.moments(situation.at_target(target_X))
     gain = (mean[..., 0] - benefit.best_f) * (1 if maximize else -1)
     log_improvement = torch.logaddexp(
-        gain.clamp_min(0.0).log(), log_uncertain_improvement(gain, variance[..., 0, 0].sqrt())
+        (KAPPA * gain).clamp_min(0.0).log(),
+        log_uncertain_improvement(gain, variance[..., 0, 0].sqrt()),
     )
     direct = target_offer(situation, x_star, log_improvement)
     is_direct = direct.log_scores.isfinite()
@@ -109,11 +110,6 @@ def default_optimisation_rule(situation: Situation, first_stage: Locate) -> Choi
         direct.log_scores.where(is_direct, log_scores),
     )
 
-    # What is left after the confirmation could only move the optimum away from it again.
-    is_over = (target_cost > situation.budget) & (
-        situation.taken[..., -1, situation.structure.source_column] == target
-    )
-    offers.log_scores.masked_fill_(is_over & (target in situation.domains), -math.inf)
     reasons = torch.where(is_last, _CONFIRMATION, _TARGET_PAYS)
     return Choice(offers, target_X, reasons.where(is_direct, SECOND_STAGES.index("ei")))
 

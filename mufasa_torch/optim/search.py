@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
@@ -16,6 +17,8 @@ __all__ = ["Domain", "Search", "maximize"]
 
 # How many rows are scored in one call. It bounds the memory, whatever the size of a pool.
 _CHUNK_ROWS = {"cpu": 1024, "other": 65536}
+# The modes of a pool are sought among this many of its best rows.
+_MOST_RANKED = 1024
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +57,7 @@ def maximize(
     *,
     seeds: Tensor | None = None,
     allowed: Callable[[Tensor], Tensor] | None = None,
+    all_modes: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Find local maxima of `score`, the global one among them with luck.
 
@@ -66,6 +70,8 @@ def maximize(
         search: The effort.
         seeds: `s x batch x k` further starts, which are moved into each domain.
         allowed: Maps `r x batch x k` rows to `r x batch` flags for those that may be returned.
+        all_modes: Whether every row returned must be a local maximum. Otherwise only the best of
+            each domain is, which is cheaper.
 
     Returns:
         `r x batch x k` rows and their `r x batch` values, in an equal block for each domain.
@@ -74,17 +80,17 @@ def maximize(
     domains = [domain] if isinstance(domain, Domain) else list(domain)
     scorer = _Scorer(score, allowed, batch_shape)
     if domains[0].candidates is not None:
-        found = [_best_of_pool(scorer, domain, search.restarts) for domain in domains]
+        found = [_best_of_pool(scorer, domain, search.restarts, all_modes) for domain in domains]
         X, values = (torch.cat(parts) for parts in zip(*found, strict=True))
     else:
         if seeds is not None:
             seeds = seeds.reshape(len(seeds), len(generators), -1)
         picked = [_pick_starts(scorer, domain, generators, search, seeds) for domain in domains]
         X, values = (torch.stack(parts) for parts in zip(*picked, strict=True))
-        X, values = _climb(scorer, domains, X, values, search, relax_integers=True)
+        X, values = _climb(scorer, domains, X, values, search, all_modes, relax_integers=True)
         if domains[0].categories or domains[0].integers:
             X, values = _try_neighbours(scorer, domains, X, values)
-            X, values = _climb(scorer, domains, X, values, search, relax_integers=False)
+            X, values = _climb(scorer, domains, X, values, search, all_modes, relax_integers=False)
         X, values = X.flatten(0, 1), values.flatten(0, 1)
     return X.view(len(X), *batch_shape, -1), values.view(len(X), *batch_shape)
 
@@ -117,10 +123,19 @@ class _Scorer:
         return values
 
 
-def _best_of_pool(scorer: _Scorer, domain: Domain, count: int) -> tuple[Tensor, Tensor]:
+def _best_of_pool(
+    scorer: _Scorer, domain: Domain, count: int, all_modes: bool
+) -> tuple[Tensor, Tensor]:
     assert domain.candidates is not None
     rows = domain.candidates.unsqueeze(1).expand(-1, scorer.batch_shape.numel(), -1)
     values, order = scorer.admissible(rows, domain).sort(dim=0, descending=True, stable=True)
+    if all_modes:
+        values, order = values[:_MOST_RANKED], order[:_MOST_RANKED]
+        ranked = (domain.candidates[order] / domain.width).movedim(0, 1)
+        nearest = torch.cdist(ranked, ranked).topk(min(5, len(order)), largest=False).indices
+        is_peak = nearest.amin(-1).T == torch.arange(len(order), device=order.device).unsqueeze(-1)
+        values, peaks = values.masked_fill(~is_peak, -math.inf).sort(dim=0, descending=True)
+        order = order.gather(0, peaks)
     return domain.candidates[order[:count]], values[:count]
 
 
@@ -151,12 +166,13 @@ def _climb(
     X: Tensor,
     values: Tensor,
     search: Search,
+    all_modes: bool,
     relax_integers: bool,
 ) -> tuple[Tensor, Tensor]:
     """Improve `domains x r x replicates x k` starts; one that ends up forbidden stays put."""
     held = [*domains[0].categories, *(() if relax_integers else domains[0].integers)]
     use_botorch = search.optimizer == "optimize_acqf" or domains[0].constraints
-    climb = climb_with_botorch if use_botorch else climb_batched
+    climb = climb_with_botorch if use_botorch else partial(climb_batched, all_modes=all_modes)
     with torch.enable_grad():
         ends = climb(scorer, domains, X, held, search.max_iterations)
     ends = torch.stack([domain.snap(rows) for domain, rows in zip(domains, ends, strict=True)])

@@ -41,8 +41,8 @@ def best_offers(
         return acqf.log_benefit(X) - price.log() + situation.log_chance(X)
 
     def allowed(rows: Tensor) -> Tensor:
-        limit = situation.budget - reserve * (rows[..., column] != target)
-        return situation.is_new(rows) & (situation.cost(rows) <= limit)
+        needed = situation.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
+        return situation.is_new(rows) & (needed <= situation.budget) & needed.isfinite()
 
     X, values = situation.maximize(
         log_score,

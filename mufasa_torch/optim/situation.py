@@ -114,6 +114,7 @@ class Situation:
         allowed: Callable[[Tensor], Tensor],
         seeds: Tensor | None = None,
         search: Search | None = None,
+        all_modes: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """`search.maximize` on this situation's replicates."""
         return maximize(
@@ -124,6 +125,7 @@ class Situation:
             search or self.search,
             seeds=seeds,
             allowed=allowed,
+            all_modes=all_modes,
         )
 
     def _in_units(self, rows: Tensor) -> Tensor:

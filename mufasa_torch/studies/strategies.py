@@ -75,7 +75,13 @@ class Strategy:
 
     def is_spent(self, run: Replicate) -> bool:
         """Whether the method has no further step to take, whatever the stop rules say."""
-        return self.method.budget_aware and run.remaining_budget < min(self.costs.values())
+        if not self.method.budget_aware:
+            return False
+        # As in a campaign, an optimisation ends on the last target sample that it can afford.
+        ends_on_target = self.case.config.goal != "fit" and run.iteration and run.X[-1, -1] == 0
+        return run.remaining_budget < (
+            self.costs[0] if ends_on_target else min(self.costs.values())
+        )
 
     def needs_model(self, iteration: int, last: bool) -> bool:
         return True
