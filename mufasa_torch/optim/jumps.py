@@ -1,0 +1,51 @@
+"""Moves that a gradient cannot make, for `domains x r x replicates x k` rows and their values."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.optim.domain import Domain
+from mufasa_torch.optim.scorer import Scorer
+
+_FACE_ROUNDS = 3
+
+
+def try_other_levels(
+    scorer: Scorer, domains: Sequence[Domain], X: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Change each discrete column in turn: to any other category, or by one unit."""
+    for column in [*domains[0].categories, *domains[0].integers]:
+        codes = sorted({code for each in domains for code in each.categories.get(column, ())})
+        options = X.unsqueeze(1).repeat(1, len(codes or (-1, 1)), 1, 1, 1)
+        if codes:
+            options[..., column] = X.new_tensor(codes).view(-1, 1, 1)
+        else:
+            options[..., column] += X.new_tensor([-1, 1]).view(-1, 1, 1)
+        X, values = scorer.keep_better(domains, X, values, options)
+    return X, values
+
+
+def try_faces(
+    scorer: Scorer, domains: Sequence[Domain], X: Tensor, values: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Move single columns to their bounds, and then all those together that gained by it.
+
+    In many dimensions nearly every corner of the box is a local maximum of a GP's variance.
+    """
+    k = X.shape[-1]
+    sides = torch.stack([domain.bounds for domain in domains])[:, :, None, None, None]
+    moves = torch.eye(k, dtype=torch.bool, device=X.device)[:, None, None]
+    for _ in range(_FACE_ROUNDS):
+        options = torch.where(moves, sides, X[:, None, None])  # domains x 2 x k x r x replicates x k
+        scores = scorer.admissible(options, domains)
+        gains, side = (scores - values[:, None, None]).nan_to_num(0.0).movedim(2, -1).max(dim=1)
+        if not (gains > 0).any():
+            break
+        moved = torch.where(side == 0, sides[:, 0, 0], sides[:, 1, 0])
+        best = gains.amax(-1, keepdim=True)
+        # Gains need not add up, so the bolder combinations compete with the best single move.
+        chosen = [(gains > 0) & (gains >= share * best) for share in (0.0, 0.3, 1.0)]
+        combined = torch.stack([moved.where(columns, X) for columns in chosen], dim=1)
+        X, values = scorer.keep_better(domains, X, values, combined)
+    return X, values
