@@ -2,7 +2,9 @@
 
 With `a` the signed scale of each source, the covariance of two rows is `a a' R`, where
 
-    R = categories * (latent(s, s') (k + detail)(x, x') + [s = s'] d_s^2 k_d(x, x')) + [s = s'] t_s^2.
+    R = categories * latent(s, s') * (k + detail + (c^2 + [s = s'] d_s^2) k_d) + [s = s'] t_s^2
+
+and `k`, `detail` and `k_d` are kernels on the continuous inputs.
 
 `modules.py` builds the same covariance from GPyTorch kernels, whose lazy operators cost several
 times the arithmetic at the sizes that adaptive sampling works at.
@@ -76,7 +78,7 @@ class Covariance:
         scale: `batch x sources`, the signed `a`.
         positions: Complex latent positions of the sources, then of each categorical column.
         tables: The latent correlations that go with `positions`.
-        detail: The `batch x 1` variance of the fine detail relative to `a^2`, or `None`.
+        detail, shared_discrepancy: `batch x 1` variances relative to `a^2`, or `None`.
         discrepancy, offset, learned_noise: `batch x sources` variances relative to `a^2`, or
             `None` where the model has no such term.
     """
@@ -107,9 +109,12 @@ class Covariance:
             self.learned_noise[..., list(structure.learned_noise)] = learned
 
         self._stationary = [(raw["lengthscale"].exp().unsqueeze(-2), self.tables[0])]
+        self.shared_discrepancy = None
         if self.discrepancy is not None:
+            self.shared_discrepancy = (2 * raw["shared_discrepancy"]).exp()
+            shared = self.shared_discrepancy.unsqueeze(-1) * self.tables[0]
             lengthscale = raw["discrepancy_lengthscale"].exp().unsqueeze(-2)
-            self._stationary.append((lengthscale, self.discrepancy.diag_embed()))
+            self._stationary.append((lengthscale, shared + self.discrepancy.diag_embed()))
 
     def terms(self, first: Points, second: Points, with_slope: bool = False) -> list[Term]:
         """The shared term of `R` and, where the model has one, the discrepancy term."""
@@ -148,8 +153,8 @@ class Covariance:
 
     def variance(self) -> Tensor:
         """The `batch x sources` diagonal of `R`."""
-        own = [part for part in (self.detail, self.discrepancy, self.offset) if part is not None]
-        return sum(own, start=torch.ones_like(self.scale))
+        own = [part for part in (self.discrepancy, self.offset) if part is not None]
+        return sum(own, start=self._shared_variance())
 
     def noise(self) -> Tensor:
         """The `batch x sources` learned noise and nugget, relative to `a^2`."""
@@ -161,9 +166,14 @@ class Covariance:
         """The `batch x sources x sources` correlation at one input, offsets aside."""
         own = torch.zeros_like(self.scale) if self.discrepancy is None else self.discrepancy
         own = own + self.noise() if with_noise else own
-        own = own if self.detail is None else own / (1 + self.detail)
+        own = own / self._shared_variance()
         weight = self.scale.sign() * (1 + own).rsqrt()
         return (self.tables[0] + own.diag_embed()) * weight.unsqueeze(-1) * weight.unsqueeze(-2)
+
+    def _shared_variance(self) -> Tensor:
+        """The `batch x sources` part of the diagonal of `R` that the latent kernel shares."""
+        parts = [part for part in (self.detail, self.shared_discrepancy) if part is not None]
+        return sum(parts, start=torch.ones_like(self.scale))
 
     def _profile(
         self, exponent: Tensor, weight: Tensor, with_slope: bool

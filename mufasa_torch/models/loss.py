@@ -165,17 +165,16 @@ class _Derivatives:
             ("lengthscale", "discrepancy_lengthscale"), terms, weighted, strict=False
         ):
             self._add_lengthscales(name, term, M)
-        self._add_embedding(
-            "", structure.sources, covariance.positions[0], source, terms[0].value, weighted[0]
-        )
-        if structure.categories:
-            both = (terms[0].value, weighted[0])
-            if len(terms) > 1:
-                both = (both[0] + terms[1].value, both[1] + weighted[1])
-            for (column, levels), positions, one_hot in zip(
-                structure.categories, covariance.positions[1:], points.categories, strict=True
-            ):
-                self._add_embedding(f"_{column}", levels, positions, one_hot, *both)
+        value, M = terms[0].value, weighted[0]
+        if len(terms) > 1:
+            self._add_discrepancy(covariance, source, terms[1].value, weighted[1])
+            value, M = value + terms[1].value if self.with_action else value, M.add_(weighted[1])
+        embeddings = [("", structure.sources)]
+        embeddings += [(f"_{column}", levels) for column, levels in structure.categories]
+        for (suffix, levels), positions, one_hot in zip(
+            embeddings, covariance.positions, (source, *points.categories), strict=True
+        ):
+            self._add_embedding(suffix, levels, positions, one_hot, value, M)
 
         if (detail := terms[0].detail) is not None:
             self.gradient["detail"] = 2 * (self.G * detail).sum((-2, -1)).unsqueeze(-1)
@@ -183,10 +182,6 @@ class _Derivatives:
                 self.action["detail"] = 2 * (detail @ self.alpha)
 
         # Each remaining hyperparameter is the log standard deviation of one source's own block.
-        if len(terms) > 1:
-            self.gradient["discrepancy"] = 2 * (weighted[1].sum(-1, keepdim=True) * source).sum(-2)
-            if self.with_action:
-                self.action["discrepancy"] = 2 * source * (terms[1].value @ self.alpha)
         if covariance.offset is not None:
             twice = 2 * covariance.offset
             self.gradient["offset"] = twice * (source * (self.G @ source)).sum(-2)
@@ -198,6 +193,22 @@ class _Derivatives:
             self.gradient["noise"] = (self.G_diagonal.unsqueeze(-1) * diagonal).sum(-2)
             if self.with_action:
                 self.action["noise"] = diagonal * self.alpha
+
+    def _add_discrepancy(
+        self, covariance: Covariance, source: Tensor, value: Tensor, weighted: Tensor
+    ) -> None:
+        """A source's own variance is a share of its block of the term; the rest is common."""
+        assert covariance.discrepancy is not None and covariance.shared_discrepancy is not None
+        share = covariance.discrepancy / (covariance.discrepancy + covariance.shared_discrepancy)
+        own_block = source * share.unsqueeze(-2)
+        by_source = 2 * (weighted @ source)
+        own = by_source * own_block
+        self.gradient["discrepancy"] = own.sum(-2)
+        self.gradient["shared_discrepancy"] = (by_source - own).sum((-2, -1)).unsqueeze(-1)
+        if self.with_action:
+            by_source = 2 * (value @ (source * self.alpha))
+            self.action["discrepancy"] = own = by_source * own_block
+            self.action["shared_discrepancy"] = (by_source - own).sum(-1, keepdim=True)
 
     def _add_lengthscales(self, name: str, term: Term, weighted: Tensor) -> None:
         """`dR = slope * (f_i - f_j)^2`, with the square multiplied out."""

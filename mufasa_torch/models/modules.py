@@ -115,10 +115,11 @@ class Modules:
         if "detail" in self.structure.blocks:
             shared = [DetailKernel(*shared)]
             self._owners["detail"] = (shared[0], "log_std")
-        kernel = ProductKernel(self.source_kernel, *shared)
         if "discrepancy" in parts:
             stationary = self._stationary_kernel("discrepancy_lengthscale")
-            kernel = kernel + ProductKernel(self._own_variance_kernel("discrepancy"), *stationary)
+            discrepancy = ProductKernel(self._own_variance_kernel("discrepancy"), *stationary)
+            shared = [(shared[0] if shared else _UnitKernel()) + discrepancy]
+        kernel = ProductKernel(self.source_kernel, *shared)
         for column, _ in self.structure.categories:
             kernel = self._latent_kernel(f"_{column}", column) * kernel
         return kernel + self._own_variance_kernel("offset") if "offsets" in parts else kernel
@@ -145,9 +146,18 @@ class Modules:
         return kernel
 
     def _own_variance_kernel(self, name: str) -> OwnVarianceKernel:
-        kernel = OwnVarianceKernel(self.structure, self.batch_shape)
+        kernel = OwnVarianceKernel(self.structure, self.batch_shape, shared=name == "discrepancy")
+        self._owners[f"shared_{name}"] = (kernel, "log_shared_std")
         self._owners[name] = (kernel, "log_std")
         return kernel
+
+
+class _UnitKernel(Kernel):
+    """What a stationary kernel is where there is no continuous column."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        ones = torch.ones_like(x1[..., :1]) @ torch.ones_like(x2[..., :1]).mT
+        return ones[..., 0] if diag else ones
 
 
 def _get(attribute: str, module: Module) -> Tensor:

@@ -61,15 +61,19 @@ class SourceScaleKernel(_SourceTableKernel):
 
 
 class OwnVarianceKernel(_SourceTableKernel):
-    """`k(s, s') = [s = s'] std_s^2`: variation that a source shares with no other."""
+    """`k(s, s') = [s = s'] std_s^2 + c^2`: variation of a source's own, plus a shared variance."""
 
-    def __init__(self, structure: Structure, batch_shape: torch.Size) -> None:
+    def __init__(self, structure: Structure, batch_shape: torch.Size, shared: bool) -> None:
         super().__init__(structure, batch_shape)
+        self.log_shared_std = self._zeros(1) if shared else None
         self.log_std = self._zeros(len(structure.sources))
 
     @property
     def table(self) -> Tensor:
-        return (2 * self.log_std).exp().diag_embed()
+        own = (2 * self.log_std).exp().diag_embed()
+        if self.log_shared_std is None:
+            return own
+        return own + (2 * self.log_shared_std).exp().unsqueeze(-1)
 
 
 class SourceMean(ConstantMean):

@@ -35,6 +35,7 @@ PRIORS = {
     "sign": StudentT(1.0, 0.8, 30.0),
     "offset": StudentT(math.log(0.4), 1.2, 4.0),
     "discrepancy": StudentT(math.log(0.1), 1.2, 6.0),
+    "shared_discrepancy": StudentT(math.log(0.1), 1.5, 4.0),
     "discrepancy_lengthscale": StudentT(math.log(0.7), 1.0, 8.0),
     "detail": StudentT(math.log(0.03), 2.0, 3.0),
     "noise": StudentT(math.log(1e-5), 2.0, 1.0),
@@ -51,8 +52,9 @@ LIMITS = {
     "sign": (-1.0, 1.0),
     "offset": (math.log(1e-4), math.log(1e2)),
     "discrepancy": (math.log(1e-5), math.log(1e1)),
+    "shared_discrepancy": (math.log(1e-5), math.log(3e1)),
     "discrepancy_lengthscale": (math.log(5e-3), math.log(1e3)),
-    "detail": (math.log(1e-6), math.log(3.0)),
+    "detail": (math.log(1e-6), 0.0),
     "noise": (math.log(1e-6), math.log(1e2)),
 }
 
@@ -117,6 +119,7 @@ class Structure:
             ("signs", "sign", num_sources),
             ("offsets", "offset", num_sources),
             ("discrepancy", "discrepancy", num_sources),
+            ("discrepancy", "shared_discrepancy", 1),
             ("discrepancy", "discrepancy_lengthscale", num_inputs),
         ):
             if part in self.parts:

@@ -30,8 +30,6 @@ FirstStage = str | AcquisitionFunction | Callable[[TargetModel], AcquisitionFunc
 FITTING_RULES = ("mmse", "eigf", "mepe")
 OPTIMISING_RULES = ("ei", "pi", "ucb", "mean")
 
-# The shuffle draws among all modes, so it needs more searches than finding the best one does.
-_SHUFFLE_RESTARTS = 2
 _UNAFFORDABLE = 1e6
 
 
@@ -90,12 +88,10 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         for a replicate that has no such input left.
     """
     search, seeds = situation.search, None
-    if shuffle:
-        search = replace(search, restarts=_SHUFFLE_RESTARTS * search.restarts)
-    elif situation.goal != "fit":
+    if not shuffle and situation.goal != "fit":
         seeds = _best_predicted_rows(situation)
     # There is only one search here, against one for each source in the second stage.
-    search = replace(search, raw_samples=2 * search.raw_samples, restarts=2 * search.restarts)
+    search = replace(search, raw_samples=2 * search.raw_samples)
 
     def score(X: Tensor) -> Tensor:
         rows = situation.at_target(X)

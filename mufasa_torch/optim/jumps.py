@@ -37,7 +37,9 @@ def try_faces(
     sides = torch.stack([domain.bounds for domain in domains])[:, :, None, None, None]
     moves = torch.eye(k, dtype=torch.bool, device=X.device)[:, None, None]
     for _ in range(_FACE_ROUNDS):
-        options = torch.where(moves, sides, X[:, None, None])  # domains x 2 x k x r x replicates x k
+        options = torch.where(
+            moves, sides, X[:, None, None]
+        )  # domains x 2 x k x r x replicates x k
         scores = scorer.admissible(options, domains)
         gains, side = (scores - values[:, None, None]).nan_to_num(0.0).movedim(2, -1).max(dim=1)
         if not (gains > 0).any():

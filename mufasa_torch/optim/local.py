@@ -1,7 +1,7 @@
 """Gradient searches from given starts, in the unit cube so that no input's units matter.
 
-Both take a score of `r x replicates x k` rows, the domains, `domains x r x replicates x k` starts
-and the columns to hold, and return where the starts ended.
+Both take a score of `r x replicates x k` rows, the domains, `domains x r x replicates x k` starts,
+flags for those to search from and the columns to hold, and return where the starts ended.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,28 +24,26 @@ def climb_batched(
     score: Score,
     domains: Sequence[Domain],
     starts: Tensor,
+    worthwhile: Tensor,
     held: list[int],
     max_iterations: int,
     all_modes: bool,
 ) -> Tensor:
     """Climb from all starts in one batch. Unless `all_modes` are wanted, hopeless ones stop."""
-    replicates, k = starts.shape[-2:]
-    boxes = torch.stack([domain.bounds for domain in domains], dim=1)[:, :, None, None]
-    lower, upper = (side.expand_as(starts).clone() for side in boxes)
-    lower[..., held] = upper[..., held] = starts[..., held]
+    k = starts.shape[-1]
     # Ordered by replicate, so that the problems still running can be packed into few rows.
-    start, lower, upper = (
-        part.movedim(-2, 0).reshape(-1, k).double() for part in (starts, lower, upper)
-    )
+    replicate_of, domain_of, row_of = worthwhile.movedim(-1, 0).nonzero().unbind(-1)
+    start = starts[domain_of, row_of, replicate_of].double()
+    lower, upper = torch.stack([each.bounds for each in domains], dim=1)[:, domain_of].double()
+    lower[:, held] = upper[:, held] = start[:, held]
     width = upper - lower
     if not width.any():
         return starts
-    per_replicate = len(start) // replicates
-    rivals = torch.arange(len(start), device=start.device) // starts.shape[1]
+    rivals = replicate_of * len(domains) + domain_of
     filler = starts[0, :1].double()
 
     def objective(unit: Tensor, index: Tensor) -> Evaluation:
-        replicate = index // per_replicate
+        replicate = replicate_of[index]
         slot = torch.arange(len(index), device=index.device)
         slot -= torch.searchsorted(replicate, replicate)
         X = filler.repeat(int(slot.max()) + 1, 1, 1)
@@ -69,15 +67,20 @@ def climb_batched(
         margin=0.02,
     )
     ends = torch.lerp(lower, upper, unit).to(starts.dtype)
-    return ends.view(replicates, *starts.shape[:2], k).movedim(0, -2)
+    return starts.index_put((domain_of, row_of, replicate_of), ends)
 
 
 def climb_with_botorch(
-    score: Score, domains: Sequence[Domain], starts: Tensor, held: list[int], max_iterations: int
+    score: Score,
+    domains: Sequence[Domain],
+    starts: Tensor,
+    worthwhile: Tensor,
+    held: list[int],
+    max_iterations: int,
 ) -> Tensor:
     """Climb with `optimize_acqf`, one domain and one replicate at a time."""
     ends = starts.clone()
-    for domain, block in zip(domains, ends, strict=True):
+    for domain, block, wanted in zip(domains, ends, worthwhile, strict=True):
         lower, width = domain.bounds[0].double(), domain.width.double()
         fixed = {*held, *(domain.bounds[0] == domain.bounds[1]).nonzero().flatten().tolist()}
         free = [column for column in range(len(lower)) if column not in fixed]
@@ -87,7 +90,7 @@ def climb_with_botorch(
                 dim=0, return_inverse=True
             )
             for kind in kinds.unique():
-                alike = (kinds == kind) & domain.contains(rows)
+                alike = (kinds == kind) & wanted[:, replicate] & domain.contains(rows)
                 if not alike.any():
                     continue
                 origin = rows[alike][0].double()

@@ -14,6 +14,7 @@ from mufasa_torch.optim.domain import Domain
 from mufasa_torch.optim.jumps import try_faces, try_other_levels
 from mufasa_torch.optim.local import Score, climb_batched, climb_with_botorch
 from mufasa_torch.optim.scorer import Scorer
+from mufasa_torch.optim.starts import pick_starts
 
 __all__ = ["Domain", "Search", "maximize"]
 
@@ -23,11 +24,12 @@ _MOST_RANKED = 1024
 
 @dataclass(frozen=True, kw_only=True)
 class Search:
-    """The effort spent on each stage, for each source.
+    """The effort spent on each stage.
 
     Attributes:
-        raw_samples: The number of space-filling points that are scored first.
-        restarts: The number of those from which a gradient search starts.
+        raw_samples: The number of space-filling points that are scored first, for each source.
+        restarts: The number of those from which a gradient search starts. They go to
+            the sources that score best, but each gets at least two.
         max_iterations: The most iterations of a gradient search.
         reference_points: The number of points over which the integrated variance is taken.
         optimizer: `"batched"` climbs from all starts of all replicates in one batch.
@@ -36,7 +38,7 @@ class Search:
     """
 
     raw_samples: int = 128
-    restarts: int = 4
+    restarts: int = 12
     max_iterations: int = 20
     reference_points: int = 256
     optimizer: str = "batched"
@@ -84,19 +86,21 @@ def maximize(
     else:
         if seeds is not None:
             seeds = seeds.reshape(len(seeds), len(generators), -1)
-        X, values = _pick_starts(scorer, domains, generators, search, seeds)
+        X, values, worthwhile = pick_starts(
+            scorer, domains, generators, search.raw_samples, search.restarts, seeds
+        )
         climb = partial(_climb, scorer, domains, search=search, all_modes=all_modes)
-        X, values = climb(X, values, relax_integers=True)
+        X, values = climb(X, values, worthwhile, relax_integers=True)
         is_discrete = bool(domains[0].categories or domains[0].integers)
         has_corners = not all_modes and X.shape[-1] > 2
         if has_corners:
-            values, best = values.topk(min(values.shape[1], (search.restarts + 1) // 2), dim=1)
+            values, best = values.topk(min(values.shape[1], (search.restarts + 5) // 6), dim=1)
             X = X.take_along_dim(best.unsqueeze(-1), dim=1)
             X, values = try_faces(scorer, domains, X, values)
         if is_discrete:
             X, values = try_other_levels(scorer, domains, X, values)
         if is_discrete or has_corners:
-            X, values = climb(X, values, relax_integers=False)
+            X, values = climb(X, values, values.isfinite(), relax_integers=False)
         X, values = X.flatten(0, 1), values.flatten(0, 1)
     return X.view(len(X), *batch_shape, -1), values.view(len(X), *batch_shape)
 
@@ -106,7 +110,9 @@ def _best_of_pool(
 ) -> tuple[Tensor, Tensor]:
     assert domain.candidates is not None
     rows = domain.candidates.unsqueeze(1).expand(-1, scorer.batch_shape.numel(), -1)
-    values, order = scorer.admissible(rows[None], [domain])[0].sort(dim=0, descending=True, stable=True)
+    values, order = scorer.admissible(rows[None], [domain])[0].sort(
+        dim=0, descending=True, stable=True
+    )
     if all_modes:
         values, order = values[:_MOST_RANKED], order[:_MOST_RANKED]
         ranked = (domain.candidates[order] / domain.width).movedim(0, 1)
@@ -117,38 +123,12 @@ def _best_of_pool(
     return domain.candidates[order[:count]], values[:count]
 
 
-def _pick_starts(
-    scorer: Scorer,
-    domains: list[Domain],
-    generators: Sequence[np.random.Generator],
-    search: Search,
-    seeds: Tensor | None,
-) -> tuple[Tensor, Tensor]:
-    """The seeds and the best raw samples, as `domains x r x replicates x k`, with their values.
-
-    Samples that beat their neighbours come first, which gives each hill a start.
-    """
-    count = search.raw_samples
-    rows = torch.stack([domain.sample(count, generators, blur=True) for domain in domains])
-    if seeds is not None:
-        rows = torch.cat([rows, torch.stack([domain.snap(seeds) for domain in domains])], dim=1)
-    values = scorer.admissible(rows, domains)
-    raw = values[:, :count]
-    nearby = [each[domain.neighbours(count)] for each, domain in zip(raw, domains, strict=True)]
-    is_peak = raw >= torch.stack([each.amax(1) for each in nearby])
-    order = raw.argsort(dim=1, descending=True, stable=True)
-    peaks_first = is_peak.gather(1, order).byte().argsort(dim=1, descending=True, stable=True)
-    seeded = torch.arange(count, rows.shape[1], device=rows.device).view(1, -1, 1)
-    chosen = order.gather(1, peaks_first[:, : search.restarts])
-    chosen = torch.cat([chosen, seeded.expand(len(rows), -1, rows.shape[2])], dim=1)
-    return rows.take_along_dim(chosen.unsqueeze(-1), dim=1), values.gather(1, chosen)
-
-
 def _climb(
     scorer: Scorer,
     domains: list[Domain],
     X: Tensor,
     values: Tensor,
+    worthwhile: Tensor,
     search: Search,
     all_modes: bool,
     relax_integers: bool,
@@ -157,8 +137,10 @@ def _climb(
     held = [*domains[0].categories, *(() if relax_integers else domains[0].integers)]
     with torch.enable_grad():
         if search.optimizer == "optimize_acqf" or domains[0].constraints:
-            ends = climb_with_botorch(scorer, domains, X, held, search.max_iterations)
+            ends = climb_with_botorch(scorer, domains, X, worthwhile, held, search.max_iterations)
         else:
-            ends = climb_batched(scorer, domains, X, held, search.max_iterations, all_modes)
+            ends = climb_batched(
+                scorer, domains, X, worthwhile, held, search.max_iterations, all_modes
+            )
     ends = torch.stack([domain.snap(rows) for domain, rows in zip(domains, ends, strict=True)])
     return scorer.keep_better(domains, X, values, ends.unsqueeze(1))
