@@ -16,6 +16,7 @@ The readings taken:
 """
 
 import math
+from dataclasses import replace
 from collections.abc import Collection, Sequence
 
 import torch
@@ -102,6 +103,7 @@ def suggest_mfca(
         purpose=0,
         allowed=situation.is_new,
         seeds=score.incumbent.unsqueeze(0),
+        search=replace(situation.search, raw_samples=2 * situation.search.raw_samples),
     )
 
     # First each source's best row, since the target's values are on a scale of their own.

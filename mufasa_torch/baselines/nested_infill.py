@@ -77,7 +77,7 @@ def _least_certain_point(
         Domain(bounds),
         torch.Size(),
         [np.random.default_rng([*read_seeds(seed, 1), len(model.train_X)])],
-        replace(search, raw_samples=2 * search.raw_samples),
+        replace(search, raw_samples=4 * search.raw_samples),
         allowed=is_new,
     )
     if values.isinf().all():

@@ -91,7 +91,7 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
     if not shuffle and situation.goal != "fit":
         seeds = _best_predicted_rows(situation)
     # There is only one search here, against one for each source in the second stage.
-    search = replace(search, raw_samples=2 * search.raw_samples)
+    search = replace(search, raw_samples=4 * search.raw_samples)
 
     def score(X: Tensor) -> Tensor:
         rows = situation.at_target(X)

@@ -37,7 +37,7 @@ class Search:
             constraints.
     """
 
-    raw_samples: int = 128
+    raw_samples: int = 64
     restarts: int = 12
     max_iterations: int = 20
     reference_points: int = 256
@@ -58,6 +58,7 @@ def maximize(
     search: Search,
     *,
     seeds: Tensor | None = None,
+    samples: Tensor | None = None,
     allowed: Callable[[Tensor], Tensor] | None = None,
     all_modes: bool = False,
 ) -> tuple[Tensor, Tensor]:
@@ -71,6 +72,7 @@ def maximize(
         generators: A random stream for each replicate.
         search: The effort.
         seeds: `s x batch x k` further starts, which are moved into each domain.
+        samples: `m x batch x k` further raw samples, likewise.
         allowed: Maps `r x batch x k` rows to `r x batch` flags for those that may be returned.
         all_modes: Whether every local maximum found is wanted, or only each domain's best.
 
@@ -84,10 +86,12 @@ def maximize(
         found = [_best_of_pool(scorer, domain, search.restarts, all_modes) for domain in domains]
         X, values = (torch.cat(parts) for parts in zip(*found, strict=True))
     else:
-        if seeds is not None:
-            seeds = seeds.reshape(len(seeds), len(generators), -1)
+        seeds, samples = (
+            None if rows is None else rows.reshape(len(rows), len(generators), -1)
+            for rows in (seeds, samples)
+        )
         X, values, worthwhile = pick_starts(
-            scorer, domains, generators, search.raw_samples, search.restarts, seeds
+            scorer, domains, generators, search.raw_samples, search.restarts, seeds, samples
         )
         climb = partial(_climb, scorer, domains, search=search, all_modes=all_modes)
         X, values = climb(X, values, worthwhile, relax_integers=True)

@@ -9,6 +9,8 @@ from torch import Tensor
 from mufasa_torch.acquisition.reduction import ReductionPerCost
 from mufasa_torch.optim.situation import Situation
 
+_MOST_OBSERVED = 32
+
 
 class Offers(NamedTuple):
     """The best row of each source in `situation.domains`."""
@@ -50,10 +52,20 @@ def best_offers(
         purpose=3,
         allowed=allowed,
         seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
+        samples=_observed_rows(situation),
     )
     X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
     log_scores, best = values.max(dim=1, keepdim=True)
     return Offers(X.take_along_dim(best.unsqueeze(-1), dim=1).squeeze(1), log_scores.squeeze(1))
+
+
+def _observed_rows(situation: Situation) -> Tensor:
+    """`m x batch x (d+1)` rows already sampled, the target's first and then the latest.
+
+    One source beside another's observation reveals their difference, in a narrow peak of benefit.
+    """
+    order = situation.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_OBSERVED:]
+    return situation.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
 
 
 def target_offer(situation: Situation, x_star: Tensor, log_benefit: Tensor) -> Offers:

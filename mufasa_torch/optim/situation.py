@@ -113,6 +113,7 @@ class Situation:
         purpose: int,
         allowed: Callable[[Tensor], Tensor],
         seeds: Tensor | None = None,
+        samples: Tensor | None = None,
         search: Search | None = None,
         all_modes: bool = False,
     ) -> tuple[Tensor, Tensor]:
@@ -124,6 +125,7 @@ class Situation:
             self.generators(purpose),
             search or self.search,
             seeds=seeds,
+            samples=samples,
             allowed=allowed,
             all_modes=all_modes,
         )

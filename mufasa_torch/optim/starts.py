@@ -20,6 +20,7 @@ def pick_starts(
     raw_samples: int,
     restarts: int,
     seeds: Tensor | None,
+    samples: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The most promising raw samples, the seeds, and the best samples around the seeds.
 
@@ -30,15 +31,19 @@ def pick_starts(
         raw_samples: The number of samples in each domain.
         restarts: The number of them to start from, which go to the domains that score best.
         seeds: `s x replicates x k` rows.
+        samples: Further raw samples, of shape `m x replicates x k`.
 
     Returns:
         `domains x r x replicates x k` rows, their values, and flags for those worth a search.
     """
     raw = torch.stack([domain.sample(raw_samples, generators, blur=True) for domain in domains])
+    if samples is not None:
+        raw = torch.cat([raw, torch.stack([domain.snap(samples) for domain in domains])], dim=1)
     values = scorer.admissible(raw, domains)
     # Samples that beat their neighbours come first, which gives each hill a start.
     nearby = [v[each.neighbours(raw_samples)] for v, each in zip(values, domains, strict=True)]
-    is_peak = values >= torch.stack([each.amax(1) for each in nearby])
+    is_peak = torch.ones_like(values, dtype=torch.bool)
+    is_peak[:, :raw_samples] = values[:, :raw_samples] >= torch.stack([v.amax(1) for v in nearby])
     order = values.argsort(dim=1, descending=True, stable=True)
     peaks_first = is_peak.gather(1, order).byte().argsort(dim=1, descending=True, stable=True)
     chosen = order.gather(1, peaks_first[:, :restarts])
