@@ -16,8 +16,8 @@ The readings taken:
 """
 
 import math
-from dataclasses import replace
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor

@@ -29,16 +29,16 @@ class StudentT(NamedTuple):
 PRIORS = {
     "amplitude": StudentT(0.0, 0.7, 3.0),
     "lengthscale": StudentT(math.log(0.35), 1.0, 8.0),
-    "distance": StudentT(math.log(0.2), 1.0, 30.0),
+    "distance": StudentT(math.log(0.3), 1.0, 30.0),
     "category_distance": StudentT(math.log(0.5), 1.0, 30.0),
     "scale": StudentT(0.0, 0.15, 2.0),
     "sign": StudentT(1.0, 0.8, 30.0),
     "offset": StudentT(math.log(0.4), 1.2, 4.0),
-    "discrepancy": StudentT(math.log(0.1), 1.2, 6.0),
+    "discrepancy": StudentT(math.log(0.15), 1.2, 2.0),
     "shared_discrepancy": StudentT(math.log(0.1), 1.5, 4.0),
-    "discrepancy_lengthscale": StudentT(math.log(0.7), 1.0, 8.0),
+    "discrepancy_lengthscale": StudentT(0.0, 0.8, 8.0),
     "detail": StudentT(math.log(0.03), 2.0, 3.0),
-    "noise": StudentT(math.log(1e-5), 2.0, 1.0),
+    "noise": StudentT(math.log(1e-5), 0.7, 3.0),
 }
 
 LIMITS = {

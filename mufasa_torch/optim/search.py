@@ -121,7 +121,7 @@ def _best_of_pool(
         values, order = values[:_MOST_RANKED], order[:_MOST_RANKED]
         ranked = (domain.candidates[order] / domain.width).movedim(0, 1)
         nearest = torch.cdist(ranked, ranked).topk(min(5, len(order)), largest=False).indices
-        is_peak = nearest.amin(-1).T == torch.arange(len(order), device=order.device).unsqueeze(-1)
+        is_peak = torch.arange(len(order), device=order.device).unsqueeze(-1) == nearest.amin(-1).T
         values, peaks = values.masked_fill(~is_peak, -math.inf).sort(dim=0, descending=True)
         order = order.gather(0, peaks)
     return domain.candidates[order[:count]], values[:count]

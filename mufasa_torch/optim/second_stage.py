@@ -18,6 +18,13 @@ class Offers(NamedTuple):
     rows: Tensor  # sources x batch x (d+1)
     log_scores: Tensor  # sources x batch: benefit per cost, or minus infinity without an offer
 
+    def where(self, condition: Tensor, other: "Offers") -> "Offers":
+        """These offers where the `sources x batch` flags hold, and `other` elsewhere."""
+        return Offers(
+            self.rows.where(condition.unsqueeze(-1), other.rows),
+            self.log_scores.where(condition, other.log_scores),
+        )
+
 
 def best_offers(
     situation: Situation,

@@ -15,7 +15,7 @@ from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.checks import DataError, check_choice
 from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.models.rows import without_source
-from mufasa_torch.optim import arguments, rules
+from mufasa_torch.optim import arguments, default_rules, rules
 from mufasa_torch.optim.domain import Constraint
 from mufasa_torch.optim.first_stage import (
     FITTING_RULES,
@@ -170,7 +170,9 @@ def suggest(
         X=X,
         target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
         scores={each: by_source.get(each, torch.zeros_like(scores[0])) for each in model.sources},
-        reasons=np.array(rules.REASONS)[torch.stack(reasons, dim=-1).cpu().numpy()].tolist(),
+        reasons=np.array([*rules.REASONS.values()])[
+            torch.stack(reasons, dim=-1).cpu().numpy()
+        ].tolist(),
         candidate_index=None
         if candidates is None
         else _find(without_source(X, column), candidates),
@@ -214,8 +216,8 @@ def _compose_rule(
     if second_stage is not None:
         return partial(rules.paper_rule, first_stage=locator, second_stage=second_stage)
     if goal == "fit":
-        return partial(rules.default_fit_rule, first_stage=locator)
-    return partial(rules.default_optimisation_rule, first_stage=first)
+        return partial(default_rules.fit_rule, first_stage=locator)
+    return partial(default_rules.optimisation_rule, first_stage=first)
 
 
 def _acquisition(
