@@ -6,7 +6,11 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition import EIReductionPerCost, VarianceReductionPerCost
-from mufasa_torch.acquisition.improvement import log_uncertain_improvement
+from mufasa_torch.acquisition.improvement import (
+    log_improvement_reduction,
+    log_uncertain_improvement,
+)
+from mufasa_torch.models.rows import without_source
 from mufasa_torch.optim.first_stage import locate, named_rule
 from mufasa_torch.optim.rules import Choice, Locate, because, integrated_variance
 from mufasa_torch.optim.second_stage import Offers, best_offers, target_offer
@@ -20,7 +24,7 @@ def fit_rule(situation: Situation, first_stage: Locate | None) -> Choice:
         return integrated_variance(situation, None, price)
     x_star = first_stage(situation)
     acqf = VarianceReductionPerCost(situation.model, x_star.unsqueeze(-2), situation.costs.model)
-    offers = best_offers(situation, acqf, x_star, price)
+    offers = best_offers(situation, acqf.log_benefit, x_star, price)
     return Choice(offers, x_star.unsqueeze(-2), because("variance", offers))
 
 
@@ -48,10 +52,40 @@ def optimisation_rule(situation: Situation, first_stage: Locate) -> Choice:
     reasons = because("confirmation", direct).where(is_last, because("improvement", direct))
     reasons = reasons.where(is_direct, because("ei", offers))
     offers = direct.where(is_direct, offers)
-    x_star = x_target.where(
-        is_direct.gather(0, offers.log_scores.argmax(0, True))[0, ..., None], x_star
-    )
+    target_wins = is_direct.gather(0, offers.log_scores.argmax(0, keepdim=True))[0]
+    x_star = x_target.where(target_wins.unsqueeze(-1), x_star)
+
+    # In a box the best rival is a neighbour of the location of interest, and tells nothing new.
+    if situation.domain.candidates is not None and target_wins.any():
+        rivals = _screening_offers(situation, x_star, reserve)
+        is_better = target_wins & ~is_direct & (rivals.log_scores > offers.log_scores)
+        offers = rivals.where(is_better, offers)
+        reasons = because("screening", rivals).where(is_better, reasons)
     return Choice(offers, x_star.unsqueeze(-2), reasons)
+
+
+def _screening_offers(situation: Situation, x_star: Tensor, reserve: Tensor) -> Offers:
+    """Each source's best row under Eq. 19, with its own inputs as the location of interest.
+
+    Once the cheap sources have told all they can about `x_star`, the runner-up may still be worth
+    a cheap look before the target is paid for.
+    """
+    column, best = (
+        situation.structure.source_column,
+        situation.model.best(situation.goal == "maximize"),
+    )
+
+    def log_benefit(X: Tensor) -> Tensor:
+        at_target = situation.at_target(without_source(X, column))
+        model = situation.model
+        rows = model.project(torch.cat([at_target, X], dim=-2))
+        covariance = model.own_covariance(rows)
+        noise = rows.points.take(model.noise)[..., 1]
+        reduction = covariance[..., 0, 1].square() / (covariance[..., 1, 1] + noise)
+        gain = model.projected_mean(rows)[..., 0] - best
+        return log_improvement_reduction(gain, covariance[..., 0, 0], reduction)
+
+    return best_offers(situation, log_benefit, x_star, reserve=reserve)
 
 
 def _information_offers(situation: Situation, x_star: Tensor, reserve: Tensor) -> Offers:
@@ -59,7 +93,7 @@ def _information_offers(situation: Situation, x_star: Tensor, reserve: Tensor) -
     arguments = situation.model, x_star.unsqueeze(-2), situation.costs.model
     # At a fixed cost Eq. 20 has the same best row, and is far easier to climb.
     rows, found = best_offers(
-        situation, VarianceReductionPerCost(*arguments), x_star, reserve=reserve
+        situation, VarianceReductionPerCost(*arguments).log_benefit, x_star, reserve=reserve
     )
     benefit = EIReductionPerCost(*arguments, maximize=situation.goal == "maximize")
     log_scores = benefit.log_benefit(rows.unsqueeze(-2)) - situation.cost(rows).log()

@@ -18,6 +18,7 @@ REASONS = {
     "integrated": "greatest reduction in variance over the whole domain for its cost",
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
+    "screening": "a cheap look at a rival of the location of interest is worth more than the target",
     "confirmation": "the last chance to confirm the predicted optimum on the target",
 }
 
@@ -46,7 +47,7 @@ def paper_rule(situation: Situation, first_stage: Locate | None, second_stage: s
     if second_stage == "target":
         offers = target_offer(situation, x_star, acqf.log_benefit(situation.at_target(target_X)))
     else:
-        offers = best_offers(situation, acqf, x_star)
+        offers = best_offers(situation, acqf.log_benefit, x_star)
     return Choice(offers, target_X, because(second_stage, offers))
 
 
@@ -59,7 +60,7 @@ def integrated_variance(
     reference = reference.movedim(0, 1).reshape(*situation.model.batch_shape, len(reference), -1)
     acqf = VarianceReductionPerCost(situation.model, reference, situation.costs.model)
     x_star = None if first_stage is None else first_stage(situation)
-    offers = best_offers(situation, acqf, x_star, surcharge)
+    offers = best_offers(situation, acqf.log_benefit, x_star, surcharge)
     return Choice(offers, reference, because("integrated", offers))
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.reduction import ReductionPerCost
+from mufasa_torch.optim.local import Score
 from mufasa_torch.optim.situation import Situation
 
 _MOST_OBSERVED = 32
@@ -28,7 +28,7 @@ class Offers(NamedTuple):
 
 def best_offers(
     situation: Situation,
-    acqf: ReductionPerCost,
+    log_benefit: Score,
     x_star: Tensor | None,
     surcharge: Tensor | float = 0.0,
     reserve: Tensor | float = 0.0,
@@ -37,7 +37,7 @@ def best_offers(
 
     Args:
         situation: The state of the step.
-        acqf: The benefit.
+        log_benefit: The logarithm of the benefit of `r x batch x 1 x (d+1)` rows.
         x_star: A `batch x d` start for every source. The benefit of one location of interest
             peaks at or near it, often too narrowly for raw samples to find.
         surcharge: Added to every cost, of shape `batch`.
@@ -47,7 +47,7 @@ def best_offers(
 
     def log_score(X: Tensor) -> Tensor:
         price = situation.cost(X.squeeze(-2)) + surcharge
-        return acqf.log_benefit(X) - price.log() + situation.log_chance(X)
+        return log_benefit(X) - price.log() + situation.log_chance(X)
 
     def allowed(rows: Tensor) -> Tensor:
         needed = situation.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
