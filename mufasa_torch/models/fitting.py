@@ -14,6 +14,7 @@ from mufasa_torch.models.loss import Data, Loss
 from mufasa_torch.models.moments import source_moments
 from mufasa_torch.models.newton import minimize
 from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.veto import apply_veto
 
 # A source less correlated with the target than this may be so because its sign is wrong.
 _DOUBTFUL_CORRELATION = 0.85
@@ -90,7 +91,17 @@ def fit_hyperparameters(
         )
     if not structure.parts and not frozen[:2].any():
         best = _with_exact_mean_and_variance(structure, data, best)
+    if {"veto", "scales", "discrepancy"} <= structure.parts and not frozen.any():
+        best = apply_veto(structure, data, best, _fit_from_prior)
     return best
+
+
+def _fit_from_prior(structure: Structure, data: Data) -> Tensor:
+    """A quick fit from one start, for a model that is small."""
+    start = structure.initial_vector(data.y).expand(1, len(data.y), -1)
+    wanted = torch.ones_like(start[..., 0], dtype=torch.bool)
+    options = FitOptions(max_iterations=25, tolerance=0.02)
+    return _best_of(Loss(structure, data), start, wanted, ~wanted[0, :1], options)[0]
 
 
 def _best_of(

@@ -60,8 +60,8 @@ class Loss:
         self.structure, self.data = structure, data
         (self._loc, self._width, self._df), self._has_prior = structure.priors(data.y)
         n = data.y.shape[-1]
-        normaliser = student_t_log_normaliser(self._width, self._df) @ self._has_prior
-        self._constant = 0.5 * n * math.log(2 * math.pi) - normaliser
+        self._normaliser = student_t_log_normaliser(self._width, self._df) @ self._has_prior
+        self._constant = 0.5 * n * math.log(2 * math.pi)
         self._chunk = max(1, _CHUNK_ENTRIES["cpu" if data.y.is_cpu else "other"] // n**2)
 
     def __call__(self, vector: Tensor, replicate: Tensor, order: int = 2) -> Evaluation:
@@ -80,15 +80,24 @@ class Loss:
         value, *derivatives = (
             parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*chunks, strict=True)
         )
-        deviation = vector - self._loc
-        value = value - student_t_log_density(deviation, self._width, self._df) @ self._has_prior
+        value = value + self.penalty(vector)
         if order > 0:
+            deviation = vector - self._loc
             # The reweighted least-squares curvature, which stays positive in the prior's tails.
             weight = self._has_prior * (self._df + 1) / (self._df * self._width**2 + deviation**2)
             derivatives[0].addcmul_(weight, deviation)
             if order > 1:
                 derivatives[1].diagonal(dim1=-2, dim2=-1).add_(weight)
-        return Evaluation(value + self._constant, *derivatives)
+        return Evaluation(value + self._constant - self._normaliser, *derivatives)
+
+    def penalty(self, vector: Tensor) -> Tensor:
+        """How far the log prior of `b x P` vectors lies below its peak."""
+        return -student_t_log_density(vector - self._loc, self._width, self._df) @ self._has_prior
+
+    def likelihood(self, vector: Tensor) -> Tensor:
+        """The negative log likelihood of `replicates x P` vectors, one for each replicate."""
+        replicates = torch.arange(len(vector), device=vector.device)
+        return self(vector, replicates, order=0).value + self._normaliser - self.penalty(vector)
 
 
 def _negative_log_likelihood(covariance: Covariance, data: Data, order: int) -> list[Tensor]:

@@ -48,7 +48,7 @@ class MultiFidelityLVGP(DenseExactGP):
             `train_Yvar` is given.
         nugget: A variance added to every observation, relative to its source's prior variance.
         without: Parts of the robust variant to leave out: `"priors"`, `"scales"`, `"signs"`,
-            `"offsets"`, `"discrepancy"` or `"detail"`.
+            `"offsets"`, `"discrepancy"`, `"detail"` or `"veto"`.
         input_transform: Replaces the default scaling; `None` for none. It must leave the source
             and categorical columns as they are. The priors expect inputs in the unit cube.
         outcome_transform: Replaces the default standardisation; `None` for none.

@@ -12,7 +12,7 @@ from mufasa_torch.models.latent_kernel import initial_angles
 from mufasa_torch.models.levels import Levels
 
 KERNELS = ("rbf", "matern")
-ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail")
+ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "veto")
 
 
 class StudentT(NamedTuple):
