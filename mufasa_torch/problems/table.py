@@ -61,7 +61,7 @@ class TableReplay(MultiFidelityProblem):
             if missing := int(values[name].isna().sum()):
                 raise ValueError(
                     f"source {name!r} has no row for {missing} of the {len(points)} candidates; "
-                    "a replay needs every candidate evaluated by every source"
+                    f"a replay needs every candidate evaluated by each of {', '.join(names)}"
                 )
 
         # A constant column still needs a range to be scaled by.

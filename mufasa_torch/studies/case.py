@@ -14,6 +14,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.rows import with_source
 from mufasa_torch.problems import MultiFidelityProblem, TableReplay
 from mufasa_torch.studies.config import PROBLEMS, Config
 from mufasa_torch.studies.designs import box_design, pool_design
@@ -97,7 +98,7 @@ class Case:
             X = self.from_unit(
                 box_design("sobol", self.config.test_points, self.bounds.shape[-1], rng)
             )
-        return X, self._evaluate_true(with_source(X, 0))
+        return X, self._evaluate_true(with_source(X, 0, X.shape[-1]))
 
     def rrmse(self, mean: Tensor) -> Tensor:
         """The relative error of `batch x m` predictions of the test set, of shape `batch`."""
@@ -140,11 +141,6 @@ class Case:
         return [sizes[name] for name in self.names]
 
 
-def with_source(X: Tensor, source: int) -> Tensor:
-    """Append the source column: `n x d` to `n x (d+1)`."""
-    return torch.nn.functional.pad(X, (0, 1), value=source)
-
-
 def _checked_device(name: str) -> torch.device:
     kind, _, index = name.partition(":")
     require_known("device", [kind], ["cpu", "cuda"])
@@ -160,16 +156,13 @@ def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
         if config.problem in PROBLEMS:
             return pkgutil.resolve_name(PROBLEMS[config.problem])()
         return _import_problem(config.problem, folder)
-    path = folder / Path(config.table.file).expanduser()
-    if not path.is_file():
-        raise StudyError(f"the table {path} does not exist; table.file is relative to the config")
+    table = pd.DataFrame(config.table.read(folder))
     columns = config.table.model_dump(exclude={"file"})
     columns["cost"] = config.table.cost or config.costs
     try:
-        # As text, so that a source called "1" or a candidate called "NA" keeps its name.
-        return TableReplay(pd.read_csv(path, dtype=str, keep_default_na=False), **columns)
+        return TableReplay(table, **columns)
     except ValueError as error:
-        raise StudyError(f"{path}: {error}") from error
+        raise StudyError(f"{config.table.path(folder)}: {error}") from error
 
 
 def _import_problem(reference: str, folder: Path) -> MultiFidelityProblem:

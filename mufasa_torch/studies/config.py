@@ -1,7 +1,6 @@
 """The config of a study. Reading one imports neither torch nor pandas."""
 
 import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -10,6 +9,10 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, model_validator
 
+from mufasa_torch.campaign.files.columns import Kind, Number, Text
+from mufasa_torch.campaign.files.numbers import Mark
+from mufasa_torch.campaign.files.table import read_table
+from mufasa_torch.campaign.files.text import FileError, quote, read_toml, warn
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.methods import Method, builtin_methods
 
@@ -24,6 +27,7 @@ PROBLEMS = {
 }
 
 Positive = Annotated[float, Field(gt=0)]
+_MARKS: dict[str | None, Mark] = {"point": ".", "comma": ","}
 
 
 class _Section(pydantic.BaseModel):
@@ -38,7 +42,7 @@ class _Section(pydantic.BaseModel):
 
 
 class Table(_Section):
-    """A CSV file to replay, and its columns as `TableReplay` takes them."""
+    """A CSV file or workbook to replay, and its columns as `TableReplay` takes them."""
 
     file: str
     inputs: list[str] = Field(min_length=1)
@@ -47,13 +51,46 @@ class Table(_Section):
     response: str = "y"
     cost: str | None = None
     label: str | None = None
+    # Left out of dumps: a folder of results is tied to the values, however they were written.
+    decimal: Literal["point", "comma"] | None = Field(None, exclude=True)
+    sheet: str | None = Field(None, exclude=True)
+
+    def path(self, folder: Path) -> Path:
+        """The file, for a config in `folder`."""
+        return folder / Path(self.file).expanduser()
+
+    def read(self, folder: Path) -> dict[str, list[Any]]:
+        """The values of each named column, for a config in `folder`."""
+        path = self.path(folder)
+        if not path.is_file():
+            raise StudyError(
+                f"the table {path} does not exist; table.file is relative to the config"
+            )
+        kinds: dict[str, Kind] = {name: Text() for name in (self.source, self.label) if name}
+        kinds |= {name: Number() for name in (*self.inputs, self.response, self.cost) if name}
+        try:
+            table = read_table(path, kinds, decimal=_MARKS.get(self.decimal), sheet=self.sheet)
+        except FileError as error:
+            first, *others = str(error).splitlines()
+            # What is an option of `mufasa suggest` is a key of the config here.
+            first = re.sub(r"--decimal (point|comma)", r'table.decimal = "\1"', first)
+            first = re.sub(r"name one$", "name one in table.sheet", first)
+            raise StudyError(first + (" (and more after it)" if others else "")) from None
+        if not table.rows:
+            raise StudyError(f"{table.name}: has no rows of data")
+        # Names go into the results unchecked, so nothing else would show a wrong code page.
+        names = [*table.columns[self.source], *table.columns.get(self.label or "", [])]
+        guessed = [name for name in names if not str(name).isascii()]
+        if guessed and table.name.endswith("(as Windows-1252)"):
+            warn(f"{table.name}: if {quote(guessed[0])} is misspelled, save the file as UTF-8")
+        return table.columns
 
 
 class Start(_Section):
     """The start design: one size for all sources, or a size for each."""
 
     design: Literal["sobol", "lhs", "random", "farthest"] = "sobol"
-    sizes: dict[str, NonNegativeInt] | PositiveInt
+    sizes: PositiveInt | dict[str, NonNegativeInt]
 
 
 class Stop(_Section):
@@ -176,9 +213,9 @@ def load_config(config: str | Path | Mapping[str, Any], **overrides: Any) -> tup
             require_known("config", [str(config)], [*packaged, "or give the path of a TOML file"])
             path = packaged[str(config)]
         try:
-            data = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-            raise StudyError(f"{path} is not valid TOML: {error}") from None
+            data = read_toml(path)
+        except FileError as error:
+            raise StudyError(str(error)) from None
         folder = path.absolute().parent
     data |= {key: value for key, value in overrides.items() if value is not None}
     try:

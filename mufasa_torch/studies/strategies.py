@@ -12,9 +12,10 @@ from torch import Tensor
 from mufasa_torch.baselines import CoKriging, biased_sources, suggest_cokriging, suggest_mfca
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.fitting import FitOptions
+from mufasa_torch.models.rows import with_source
 from mufasa_torch.optim import Search, suggest
 from mufasa_torch.studies import space_filling
-from mufasa_torch.studies.case import Case, with_source
+from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.designs import box_design, farthest_points
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.replicate import Replicate
@@ -68,9 +69,9 @@ class Strategy:
 
     def start(self, seed: int) -> Tensor:
         """The `n x (d+1)` start design."""
-        sizes = self.case.start_sizes
+        sizes, d = self.case.start_sizes, self.case.bounds.shape[-1]
         return torch.cat(
-            [with_source(self.case.start_points(seed, s, sizes[s]), s) for s in self.costs]
+            [with_source(self.case.start_points(seed, s, sizes[s]), s, d) for s in self.costs]
         )
 
     def is_spent(self, run: Replicate) -> bool:
@@ -192,7 +193,7 @@ class Nested(Strategy):
                 above = levels[-1][:, :-1]
                 added = farthest_points(case.to_unit(X), case.to_unit(above), size - len(above))
                 X = torch.cat([above, X[added]])
-            levels.append(with_source(X, source))
+            levels.append(with_source(X, source, X.shape[-1]))
         return torch.cat(levels)
 
     def fit(self, runs: list[Replicate]) -> Any:

@@ -38,7 +38,7 @@ def test_responses_are_looked_up_and_repeats_averaged(table):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda t: t.drop(index=1), {}, "'model' has no row for 1 of the 2"),
+        (lambda t: t.drop(index=1), {}, "'model' has no row for 1 of the 2 .* lab, model"),
         (lambda t: t.assign(y=[1, 2, "n/a", 4, 5]), {}, "'y', data row 3: 'n/a' is not a finite"),
         (lambda t: t, {"response": "z"}, "no column 'z'; it has id, x"),
         (lambda t: t, {"response": "x"}, "'x' is given two roles"),

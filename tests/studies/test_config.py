@@ -91,6 +91,8 @@ def test_a_variation_keeps_what_it_does_not_change():
         ({"methods": ["cokriging"]}, "unknown 'minimize' method 'cokriging'; choose from mufasa,"),
         ({"costs": {"HF": 0}}, "costs.HF: should be greater than 0"),
         ({"costs": {"hf": 1}}, "'hf'; choose from HF, LF1, LF2"),
+        ({"start": {"sizes": "2"}}, "start.sizes: should be a valid integer, not '2'"),
+        ({"start": {"sizes": 0}}, "start.sizes: should be greater than 0"),
         ({"start": {"sizes": {"HF": -1}}}, "start.sizes.HF: should be greater"),
         ({"start": {"sizes": {"HF": 1}}}, "a size for the source 'LF1'"),
         ({"start": {"sizes": {"HF": 0, "LF1": 1, "LF2": 1}}}, "one point of the target"),

@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from mufasa_torch import MultiFidelityLVGP
+from mufasa_torch.models.rows import with_source
 from mufasa_torch.problems import Sasena
 from mufasa_torch.studies import StudyError, run_study, runner, strategies
-from mufasa_torch.studies.case import Case, with_source
+from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.methods import builtin_methods
 from mufasa_torch.studies.seeds import derive_seed
@@ -78,7 +79,7 @@ def test_rrmse_against_the_posterior_on_a_fine_grid():
     case = Case(*load_config(config))
     X = make_strategy(case, "mufasa").start(derive_seed(0, 0))
     model = MultiFidelityLVGP(X, Sasena()(X)[:, None], bounds=case.bounds).fit()
-    grid = with_source(torch.linspace(0, 10, 1001, dtype=torch.double)[:, None], 0)
+    grid = with_source(torch.linspace(0, 10, 1001, dtype=torch.double)[:, None], 0, 1)
     error = model.posterior(grid).mean.detach().flatten() - Sasena()(grid)
     expected = error.square().mean().sqrt() / Sasena()(grid).std()
     assert history["rrmse"].item() == pytest.approx(expected.item(), rel=0.02)
