@@ -1,4 +1,4 @@
-"""The multi-start fit: where the starts lie, and which of their results is kept."""
+"""The multi-start fit: how many starts run, and which of their results is kept."""
 
 import math
 from dataclasses import dataclass
@@ -11,16 +11,13 @@ from torch import Tensor
 
 from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data, Loss
-from mufasa_torch.models.moments import source_moments
 from mufasa_torch.models.newton import minimize
+from mufasa_torch.models.starts import doubtful_signs, flip_signs, fresh_starts
 from mufasa_torch.models.structure import Structure
 from mufasa_torch.models.veto import apply_veto
 
-# A source less correlated with the target than this may be so because its sign is wrong.
-_DOUBTFUL_CORRELATION = 0.85
 # The closed-form curvature finds the valley in a few steps. Along it, BFGS updates do better.
 _NEWTON_STEPS = 6
-_STARTING_NOISE = (math.log(0.03), math.log(0.2))
 
 
 @dataclass(frozen=True)
@@ -65,19 +62,19 @@ def fit_hyperparameters(
     n = data.y.shape[-1]
     rng = np.random.default_rng([options.seed, n])
     counts = _count_fresh_starts(structure, data, is_warm, options, rng)
-    starts = torch.cat([current[None], _fresh_starts(structure, data, int(counts.max()), rng)])
+    starts = torch.cat([current[None], fresh_starts(structure, data, int(counts.max()), rng)])
     wanted = torch.arange(len(starts), device=counts.device).unsqueeze(-1) <= counts
     if "sign" in structure.blocks and not is_warm and counts.min() > 1:
         # No gradient leads from one sign to the other.
-        flipped = _flip_signs(structure, starts[1])[structure.sources.others]
+        flipped = flip_signs(structure, starts[1])[structure.sources.others]
         starts = torch.cat([starts, flipped])
         wanted = torch.cat([wanted, wanted[:1].expand(len(flipped), -1)])
     best, value = _best_of(loss, starts, wanted, frozen, options)
 
     if "sign" in structure.blocks and counts.any():
-        doubtful = _doubtful_signs(structure, best) & (counts > 0)
+        doubtful = doubtful_signs(structure, best) & (counts > 0)
         if doubtful.any():
-            flipped = _flip_signs(structure, best)
+            flipped = flip_signs(structure, best)
             wanted = torch.cat([doubtful.any(0, keepdim=True), doubtful])
             other, other_value = _best_of(
                 loss, torch.cat([best[None], flipped]), wanted, frozen, options
@@ -145,72 +142,6 @@ def _count_fresh_starts(
     # One more row moves the optimum less the more rows there are, unless it is the target's.
     count = int(min(2.0, (50 / n) ** 2) + rng.random())
     return (2 * target_is_new).clamp_min(count)
-
-
-def _fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.Generator) -> Tensor:
-    """`count x replicates x P` starts about the prior's centre.
-
-    The random numbers of a start depend neither on `count` nor on the replicate, so that a
-    replicate is fitted alike in any batch.
-    """
-    initial = structure.initial_vector(data.y)
-    draws = initial.new_tensor(rng.standard_normal((count, len(initial) + 2)))
-    starts = (initial + 0.5 * draws[:, 2:]).unsqueeze(1).repeat(1, len(data.y), 1)
-    raw = structure.split(starts)
-    raw["mean"].zero_()
-    raw["amplitude"].zero_()
-    raw["lengthscale"] += 0.8 * draws[:, 0, None, None]
-    raw["distance"] += 0.7 * draws[:, 1, None, None]
-    raw["angle"] += 3 * (raw["angle"] - structure.split(initial)["angle"])
-    if "noise" in raw:
-        # The gradient vanishes with the noise, so a start must come down to it from above.
-        raw["noise"][0::2], raw["noise"][1::2] = _STARTING_NOISE
-    if "detail" in raw:
-        raw["detail"][1::2] = math.log(0.4)
-    if "sign" in raw:
-        raw["sign"].fill_(1.0)
-
-    # Every other start takes each source's scale and offset from its own sample moments.
-    _, centre, spread = source_moments(data.y, data.points.source)
-    typical = spread.log().mean(dim=-1, keepdim=True)
-    if "scale" in raw:
-        raw["scale"].zero_()
-        raw["amplitude"][0::2] = typical
-        raw["scale"][0::2] = spread.log() - typical
-    if "offset" in raw:
-        middle = centre[:, structure.sources.reference, None]
-        raw["mean"][0::2] = middle
-        raw["offset"][0::2] = ((centre - middle).abs() / spread).clamp_min(0.3).log()
-    return starts
-
-
-def _doubtful_signs(structure: Structure, best: Tensor) -> Tensor:
-    """`sources x replicates` flags for the starts of `_flip_signs` that are worth trying."""
-    levels = structure.sources
-    correlation = Covariance(structure, best).source_correlation(True)[:, levels.reference].abs()
-    doubtful = (correlation < _DOUBTFUL_CORRELATION).T.clone()
-    doubtful[levels.reference] = doubtful[levels.others].all(0) & (len(levels) > 2)
-    return doubtful
-
-
-def _flip_signs(structure: Structure, best: Tensor) -> Tensor:
-    """`sources x replicates x P` starts, each with one source's sign flipped and brought near.
-
-    The target's sign is fixed, so its start flips all the others.
-    """
-    levels = structure.sources
-    flips = torch.eye(len(levels), dtype=torch.bool, device=best.device)
-    flips[levels.reference] = ~flips[levels.reference]
-    flips = flips.unsqueeze(1)
-    starts = best.repeat(len(levels), 1, 1)
-    raw, initial = structure.split(starts), structure.split(structure.initial_vector(best))
-    raw["sign"] *= 1 - 2 * flips.to(best)
-    raw["distance"].copy_(initial["distance"].where(flips[..., levels.others], raw["distance"]))
-    if "discrepancy" in raw:
-        raw["discrepancy"].clamp_(max=math.log(0.3))
-    if "noise" in raw:
-        raw["noise"].clamp_(*_STARTING_NOISE)
-    return starts
 
 
 def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def apply_veto(
 
 
 def _loss(structure: Structure, data: Data, vector: Tensor) -> Tensor:
-    """The loss of each replicate's vector, with the prior taken out."""
+    """The negative log likelihood of each replicate's vector, in the units of `data.y`."""
     loss = Loss(structure, data._replace(log_jacobian=torch.zeros_like(data.log_jacobian)))
     return loss.likelihood(vector)
 

@@ -18,7 +18,7 @@ REASONS = {
     "integrated": "greatest reduction in variance over the whole domain for its cost",
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
-    "screening": "a cheap look at a rival of the location of interest is worth more than the target",
+    "screening": "a cheap look at a rival to the location of interest outweighs the target",
     "confirmation": "the last chance to confirm the predicted optimum on the target",
 }
 

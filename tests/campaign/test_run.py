@@ -254,3 +254,17 @@ def test_a_restarted_script_does_not_overwrite_its_checkpoint(campaign, tmp_path
     with pytest.raises(FileExistsError, match=r"Campaign\.load"):
         Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf").run(BOTH, 50, checkpoint=path)
     assert len(Campaign.load(path).observations) == 1
+
+
+def test_an_optimisation_ends_on_the_target_with_budget_left_for_cheap_runs():
+    def source(x):
+        return math.sin(7 * x) + x
+
+    campaign = Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf")
+    campaign.tell(
+        [{"x": x, "source": "hf", "y": source(x)} for x in (0.1, 0.9)]
+        + [{"x": x, "source": "lf", "y": source(x)} for x in (0.0, 0.25, 0.5, 0.75, 1.0)]
+    )
+    campaign.run({"hf": source, "lf": source}, budget=19, progress=False)
+    made = campaign.observations.iloc[7:]
+    assert made["source"].iloc[-1] == "hf" and made["cost"].sum() < 19

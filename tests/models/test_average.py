@@ -73,3 +73,11 @@ def test_bad_arguments_are_named(model):
         ModelAverage(model, draws=0)
     with pytest.raises(ValueError, match="source column included"):
         ModelAverage(model, draws=1).posterior(inputs(2))
+
+
+def test_a_replicate_is_averaged_alike_alone_and_in_a_batch():
+    X, Y = data(batch=(2,))
+    together = ModelAverage(fitted(X, Y), draws=2).posterior(rows(6, seed=1))
+    alone = ModelAverage(fitted(X[1], Y[1]), draws=2).posterior(rows(6, seed=1))
+    assert_close(together.mean[1], alone.mean, 1e-3)
+    assert_close(together.variance[1], alone.variance, 1e-2)

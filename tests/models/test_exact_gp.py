@@ -217,3 +217,10 @@ def test_the_target_model_is_a_view_that_follows_the_fit(model):
     assert_close(target.train_Y, Y[:6])
     fantasy = target.fantasize(x[:2], sampler(3)).posterior(x[2:]).variance[0, :, 0]
     assert_close(fantasy, preposterior_variance(model, x[2:], at(x[:2], 0)), 1e-6)
+
+
+def test_samples_at_repeated_rows_have_the_posteriors_spread_in_any_units():
+    posterior = fitted(X, 1e-9 * Y).posterior(TEST_X.repeat(2, 1))
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        assert_close(posterior.rsample(torch.Size([2000])).std(0), posterior.variance.sqrt(), 0.1)

@@ -98,13 +98,20 @@ def test_warm_start_keeps_a_good_fit_and_fresh_starts_escape_a_bad_one():
     assert log_posterior(MultiFidelityLVGP(X, Y).fit(bad)) > log_posterior(cold) - 1.0
 
 
-@pytest.mark.parametrize(("factor", "offset"), [(-3, 50), (1e3, 1e6)])
+@pytest.mark.parametrize(("factor", "offset"), [(-1, 0), (-3, 50), (1e3, 1e6)])
 def test_a_source_in_other_units_or_of_opposite_sign_still_helps(factor, offset):
     X, Y = data((10, 30))
     Y[10:] = factor * Y[10:] + offset
     model = fitted(X, Y, bounds=BOUNDS)
     assert np.sign(factor) * diagnose_sources(model).correlation[1] > 0.9
     assert error(model) < error(fitted(X[:10], Y[:10], bounds=BOUNDS)) / 3
+
+
+@pytest.mark.parametrize(("factor", "offset"), [(1, 0), (-1, 0), (3, 50), (-3, 50)])
+def test_the_target_learns_both_scales_of_a_sum_from_a_cheap_source(factor, offset):
+    X, Y = data((6, 30))
+    Y[6:] = factor * Y[6:] + offset
+    assert error(fitted(X, Y, bounds=BOUNDS)) < error(fitted(X[:6], Y[:6], bounds=BOUNDS)) / 3
 
 
 def test_noise_vanishes_on_deterministic_data():

@@ -10,15 +10,17 @@ PLANE = LINE.repeat(1, 2)
 
 
 def spend(model, costs, budget, iterations, **options):
-    """The rows proposed one by one, each left pending, until nothing more is."""
+    """The rows proposed one by one, each left pending, until the confirmation or the end."""
     rows = model.train_X[:0]
     for left in range(iterations, 0, -1):
         limits = {"remaining_budget": budget, "remaining_iterations": left}
         try:
-            row = suggest(model, LINE, costs, X_pending=rows, seed=0, **limits, **options).X
+            step = suggest(model, LINE, costs, X_pending=rows, seed=0, **limits, **options)
         except NoCandidateError:
             break
-        rows, budget = torch.cat([rows, row]), budget - costs[int(row[0, -1])]
+        rows, budget = torch.cat([rows, step.X]), budget - costs[int(step.X[0, -1])]
+        if "confirm" in step.reasons[0]:
+            break
     return rows, budget
 
 
@@ -85,3 +87,18 @@ def test_with_few_steps_and_a_large_budget_a_fit_turns_to_the_target(plane):
     assert suggest(plane, PLANE, costs, "fit", seed=0).X[0, -1] != 0
     limits = {"remaining_budget": 1e5, "remaining_iterations": 2}
     assert suggest(plane, PLANE, costs, "fit", seed=0, **limits).X[0, -1] == 0
+
+
+def test_a_pools_runner_up_gets_a_cheap_look_before_the_target_is_paid_for(observe, fitted):
+    X, Y = observe((3, 5), d=1, seed=1)
+    pool, costs = torch.linspace(0, 1, 9, dtype=torch.float64).unsqueeze(-1), {0: 100.0, 1: 1.0}
+    model = fitted(X, Y)
+    x_star = suggest(model, None, costs, candidates=pool, second_stage="target", seed=0).target_X
+    # The cheap source has nothing more to say about the location of interest itself.
+    looked = torch.column_stack([x_star, x_star.new_ones(1)])
+    steps = suggest(model, None, costs, candidates=pool, X_pending=looked, q=6, seed=0)
+    rivals = [i for i, reason in enumerate(steps.reasons) if "rival" in reason]
+    assert rivals
+    for i in rivals:
+        assert steps.X[i, -1] == 1 and steps.X[i, 0] != steps.target_X[i, 0]
+        assert steps.scores[1][i] > steps.scores[0][i]

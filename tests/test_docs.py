@@ -1,0 +1,42 @@
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+import torch
+
+import mufasa_torch
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "example"}
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        for example in examples(page):
+            exec(compile(example, str(page), "exec"), namespace)
+    plt.close("all")
+    assert capsys.readouterr().out.strip()
+    if page.name == "README.md":
+        best = namespace["campaign"].best()
+        assert best["alloy"] == "7075-T6" and abs(best["thickness"] - 2.6) < 0.1
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_files(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_reference_names_every_export():
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    for name in mufasa_torch.__all__:
+        assert f"`{name}" in reference and getattr(mufasa_torch, name)
