@@ -188,13 +188,13 @@ def loss(sizes: Sizes) -> None:
     print(f"  the two losses are {direct().item():.6f} and {autograd().item():.6f}")
     report(f"n = {n}", *in_turn(direct, autograd, repeats=3 * sizes.repeats, calls=10), "autograd")
 
-    for config in ("borehole_gf", "wing_gf"):
+    for config, variant in (("borehole_gf", "robust"), ("wing_gf", "robust"), ("wing_gf", "paper")):
         run = Run.start(config, sizes.loss_rows)
-        model = MultiFidelityLVGP(run.X, run.Y, bounds=run.case.bounds)
+        model = MultiFidelityLVGP(run.X, run.Y, bounds=run.case.bounds, variant=variant)
         factor = model.snapshot().factor
         bare = partial(lambda R: torch.linalg.cholesky(R).cholesky_inverse(), factor @ factor.mT)
         times = in_turn(closed_form(model), bare, repeats=3 * sizes.repeats)
-        report(f"{run.case.config.problem}, n = {len(run.X)}", *times, "Cholesky and inverse")
+        report(f"{config}, {variant}, n = {len(run.X)}", *times, "Cholesky and inverse")
 
 
 def threads(sizes: Sizes) -> None:

@@ -6,9 +6,12 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
+from mufasa_torch.cli.messages import plain_warnings
+
 _WHERE = "Where it runs"
 
 
+@plain_warnings()
 def run(
     config: Annotated[
         str, Argument(help="A TOML file, or the name of a packaged config such as sasena_bo.")

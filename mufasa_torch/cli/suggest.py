@@ -2,24 +2,21 @@
 
 import os
 import sys
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
-from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
-from mufasa_torch.campaign.files import FileWarning, read_study
+from mufasa_torch.campaign.files import read_study
 from mufasa_torch.campaign.files.numbers import Mark
 from mufasa_torch.campaign.files.report import report
 from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
 from mufasa_torch.campaign.files.table import Layout
 from mufasa_torch.campaign.files.writing import continuation, format_rows
 from mufasa_torch.campaign.limits import MAX_BATCH
+from mufasa_torch.cli.messages import plain_warnings, say
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -64,7 +61,7 @@ def suggest(
     In the table, an empty response marks a pending run, and 'failed' or NaN a failed one.
     """
     try:
-        with _plain_warnings():
+        with plain_warnings():
             mark = _MARKS.get(decimal)
             described = read_study(study, decimal=mark)
             table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
@@ -76,7 +73,7 @@ def suggest(
             summary = report(campaign, described.spec, table, q)
             output = continuation(runs, text) if appending else text.encode()
     except ValueError as error:
-        _say("Error", str(error))
+        say("Error", str(error))
         raise typer.Exit(2) from None
     typer.echo(summary + "\n", err=True)
     typer.echo(output, nl=False)  # As bytes, so that the locale does not choose the encoding.
@@ -100,18 +97,3 @@ def _is_standard_output(path: Path) -> bool:
         return path.is_file() and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
     except OSError:  # Standard output is no file at all.
         return False
-
-
-def _say(kind: str, message: str) -> None:
-    for line in message.splitlines():
-        typer.echo(f"{kind}: {line}", err=True)
-
-
-@contextmanager
-def _plain_warnings() -> Iterator[None]:
-    """Show each warning once, without the source line that Python would add."""
-    say_once = cache(_say)
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", FileWarning)
-        warnings.showwarning = lambda message, *_, **__: say_once("Warning", str(message))
-        yield
