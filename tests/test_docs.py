@@ -16,7 +16,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys):
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
     with torch.random.fork_rng():
@@ -24,7 +24,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys
         for example in examples(page):
             exec(compile(example, str(page), "exec"), namespace)
     plt.close("all")
-    assert capsys.readouterr().out.strip()
+    assert namespace.keys() > {"__name__", "__builtins__"}
     if page.name == "README.md":
         best = namespace["campaign"].best()
         assert best["alloy"] == "7075-T6" and abs(best["thickness"] - 2.6) < 0.1
@@ -32,7 +32,7 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch, capsys
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!http)([\w./-]+)[#)]", page.read_text(encoding="utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

@@ -135,6 +135,9 @@ def test_optimize_acqf_mixed_with_three_points_and_pending_ones(acqf):
 
 
 def test_optimize_acqf_mixed_alternating(acqf):
+    # At values far above one, L-BFGS-B asks for a gradient that is smaller than its rounding.
+    costs = {source: cost * best_on(acqf, POOL).item() for source, cost in acqf.costs.table.items()}
+    acqf = type(acqf)(acqf.model, acqf.preposterior.rows[:, :2], costs)
     w, value = optimize_acqf_mixed_alternating(
         acqf, WITH_SOURCE, discrete_dims={2: [0, 1, 2]}, **EFFORT
     )
