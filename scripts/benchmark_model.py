@@ -107,7 +107,11 @@ def peer(split: Split) -> Tensor:
 
 SECTIONS = {
     "peer": {"ModelAverage": partial(ours, average=True), "MultiTaskGP": peer},
-    "rescaled": {"-3y + 50": partial(ours, rescaled=True)},
+    "rescaled": {
+        "-3y + 50": partial(ours, rescaled=True),
+        "-3y + 50, without signs": partial(ours, rescaled=True, without=["signs"]),
+        "-3y + 50, without offsets": partial(ours, rescaled=True, without=["offsets"]),
+    },
     "ablation": {
         **{f"without {part}": partial(ours, without=[part]) for part in ROBUST_PARTS},
         "without noise": partial(ours, noise="none"),
