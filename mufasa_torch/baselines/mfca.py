@@ -103,6 +103,7 @@ def suggest_mfca(
         purpose=0,
         allowed=situation.is_new,
         seeds=score.incumbent.unsqueeze(0),
+        # This one search does the work of MuFASa's two stages.
         search=replace(situation.search, raw_samples=2 * situation.search.raw_samples),
     )
 

@@ -12,8 +12,6 @@ The printed algorithm leaves much open. The readings taken:
 - A level already observed at the point is neither sampled nor paid for again.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -23,7 +21,7 @@ from mufasa_torch.models.checks import check_bounds
 from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.optim import NoCandidateError
 from mufasa_torch.optim.arguments import read_seeds
-from mufasa_torch.optim.search import Domain, Search, maximize
+from mufasa_torch.optim.search import Domain, Search, for_one_source, maximize
 
 # Points this close in every input, relative to its range, are the same point.
 _SAME_POINT = 1e-4
@@ -77,7 +75,7 @@ def _least_certain_point(
         Domain(bounds),
         torch.Size(),
         [np.random.default_rng([*read_seeds(seed, 1), len(model.train_X)])],
-        replace(search, raw_samples=4 * search.raw_samples),
+        for_one_source(search),
         allowed=is_new,
     )
     if values.isinf().all():

@@ -26,6 +26,7 @@ _FEWEST_ROWS = 3
 _CLEARLY_USEFUL = 1.5
 # A known noise this large hides a row from the likelihood.
 _HIDDEN = 1e16
+_LOSS_OF_A_HIDDEN_ROW = 0.5 * math.log(2 * math.pi * _HIDDEN)
 
 
 def apply_veto(
@@ -45,7 +46,7 @@ def apply_veto(
     if not (rows >= _FEWEST_ROWS).any():
         return joint
     given_cheap = _loss(structure, data, joint) - _loss(structure, _hide(data, is_target), joint)
-    given_cheap += rows * 0.5 * math.log(2 * math.pi * _HIDDEN)
+    given_cheap += rows * _LOSS_OF_A_HIDDEN_ROW
     white_noise = rows * (0.5 * math.log(2 * math.pi * math.e) + spread.log())
     suspect = (given_cheap > white_noise - _CLEARLY_USEFUL * rows) & (rows >= _FEWEST_ROWS)
     if not suspect.any():
@@ -54,7 +55,7 @@ def apply_veto(
     alone, own_data = _target_alone(structure, data.select(suspect), is_target[suspect])
     own = fit(alone, own_data)
     padding = own_data.y.shape[-1] - rows[suspect]
-    by_itself = _loss(alone, own_data, own) - padding * 0.5 * math.log(2 * math.pi * _HIDDEN)
+    by_itself = _loss(alone, own_data, own) - padding * _LOSS_OF_A_HIDDEN_ROW
     by_itself += Loss(alone, own_data).penalty(own)
     vetoed = (by_itself < given_cheap[suspect] + _MARGIN).unsqueeze(-1)
     result = joint.clone()

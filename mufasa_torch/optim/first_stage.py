@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import torch
 from botorch.acquisition import (
@@ -22,6 +21,7 @@ from mufasa_torch.acquisition import (
 from mufasa_torch.models.rows import without_source
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.optim.local import Score
+from mufasa_torch.optim.search import for_one_source
 from mufasa_torch.optim.shuffle import draw_mode
 from mufasa_torch.optim.situation import Situation
 
@@ -87,11 +87,9 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         The `batch x d` location of interest and the rule's value there, which is minus infinity
         for a replicate that has no such input left.
     """
-    search, seeds = situation.search, None
+    seeds = None
     if not shuffle and situation.goal != "fit":
         seeds = _best_predicted_rows(situation)
-    # There is only one search here, against one for each source in the second stage.
-    search = replace(search, raw_samples=4 * search.raw_samples)
 
     def score(X: Tensor) -> Tensor:
         rows = situation.at_target(X)
@@ -107,7 +105,7 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         purpose=1,
         allowed=lambda X: situation.is_new(situation.at_target(X)),
         seeds=seeds,
-        search=search,
+        search=for_one_source(situation.search),
         all_modes=shuffle,
     )
     chosen = values.argmax(0)
@@ -124,9 +122,7 @@ def _best_predicted_rows(situation: Situation) -> Tensor:
     """
     inputs = without_source(situation.taken, situation.structure.source_column)
     predicted = standard_target(situation).mean(inputs)
-    is_target = (
-        situation.taken[..., situation.structure.source_column] == situation.structure.target
-    )
+    is_target = situation.model.is_target()
     best = [
         predicted.masked_fill(~among, -math.inf).argmax(-1) for among in (is_target, ~is_target)
     ]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -16,7 +16,7 @@ from mufasa_torch.optim.local import Score, climb_batched, climb_with_botorch
 from mufasa_torch.optim.scorer import Scorer
 from mufasa_torch.optim.starts import pick_starts
 
-__all__ = ["Domain", "Search", "maximize"]
+__all__ = ["Domain", "Search", "for_one_source", "maximize"]
 
 # The modes of a pool are sought among this many of its best rows.
 _MOST_RANKED = 1024
@@ -48,6 +48,11 @@ class Search:
         for name in ("raw_samples", "restarts", "max_iterations", "reference_points"):
             if not isinstance(getattr(self, name), int) or getattr(self, name) < 1:
                 raise DataError(f"`{name}` must be a positive integer: {getattr(self, name)!r}.")
+
+
+def for_one_source(search: Search) -> Search:
+    """The effort for a search of one source, where the second stage has one for each."""
+    return replace(search, raw_samples=4 * search.raw_samples)
 
 
 def maximize(
