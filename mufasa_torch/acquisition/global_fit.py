@@ -9,7 +9,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.models.checks import DataError
-from mufasa_torch.models.dense import Points
+from mufasa_torch.models.points import Points
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.target_model import TargetModel
 

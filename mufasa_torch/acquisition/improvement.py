@@ -23,6 +23,18 @@ def log_uncertain_improvement(gain: Tensor, std: Tensor) -> Tensor:
     return std.log() - 0.5 * t.square() - 0.5 * math.log(2 * math.pi) + bracket
 
 
+def log_improvement(gain: Tensor, std: Tensor) -> Tensor:
+    """`log EI`. Its derivatives are `log_improvement_slopes`; autograd fails where `g <= 0`."""
+    return torch.logaddexp(gain.clamp_min(0.0).log(), log_uncertain_improvement(gain, std))
+
+
+def log_improvement_slopes(gain: Tensor, std: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
+    """The derivatives of `value = log EI` in `g` and `s`: `Phi` and `phi` of `g / s`, over EI."""
+    z = gain / std
+    by_gain = (torch.special.log_ndtr(z) - value).exp()
+    return by_gain, (-value).addcmul(z, z, value=-0.5).exp() / math.sqrt(2 * math.pi)
+
+
 def log_improvement_reduction(gain: Tensor, variance: Tensor, reduction: Tensor) -> Tensor:
     """The logarithm of Eq. 17, where a sample takes `reduction` off `variance`."""
     share = (reduction / variance).clamp(1e-300, 1 - 1e-12)

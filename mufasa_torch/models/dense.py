@@ -4,70 +4,45 @@ With `a` the signed scale of each source, the covariance of two rows is `a a' R`
 
     R = categories * latent(s, s') * (k + detail + (c^2 + [s = s'] d_s^2) k_d) + [s = s'] t_s^2
 
-and `k`, `detail` and `k_d` are kernels on the continuous inputs.
+and `k`, `detail` and `k_d` are kernels on the continuous inputs. The first term holds `k` and the
+detail, and the second `k_d`. Both are computed at once, along a dimension of terms.
 
 `modules.py` builds the same covariance from GPyTorch kernels, whose lazy operators cost several
 times the arithmetic at the sizes that adaptive sampling works at.
 """
 
-import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mufasa_torch.models.detail_kernel import FINENESS
-from mufasa_torch.models.latent_kernel import embed, latent_correlation, look_up
-from mufasa_torch.models.rows import by_row
+from mufasa_torch.models.latent_kernel import embed, log_correlation
+from mufasa_torch.models.points import Points
 from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.workspace import FRESH_MEMORY, Workspace
 
 # Correlations below exp(-100) are zero to any use, and their products would be slow denormals.
-_SMALLEST_EXPONENT = -100.0
+_LARGEST_DECAY = 100.0
+# Each kernel is a function of `q`, this multiple of the squared distance in length scales.
+_Q_FACTOR = {"rbf": 0.5, "matern": 5.0}
+_STEEPNESS = {"rbf": 1.0, "matern": 1 / 6}
 
 
-class Points(NamedTuple):
-    """Rows of a transformed `batch x n x (d+1)` tensor, split by the kind of column."""
+class Anchors(NamedTuple):
+    """`m` points as matrices, whose products with other points' columns give what `R` needs."""
 
-    x: Tensor  # batch x n x continuous inputs, centred on the unit cube
-    source: Tensor  # batch x n x sources, one-hot
-    categories: tuple[Tensor, ...]  # each batch x n x levels, one-hot
-
-    @classmethod
-    def of(cls, X: Tensor, structure: Structure) -> "Points":
-        return cls(
-            X[..., list(structure.continuous)] - 0.5,
-            structure.sources.one_hot(X[..., structure.source_column]),
-            tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
-        )
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Points":
-        return Points(
-            function(self.x), function(self.source), tuple(map(function, self.categories))
-        )
-
-    def extend(self, other: "Points") -> "Points":
-        """These rows, followed by those of `other`."""
-        pairs = zip(
-            (self.x, self.source, *self.categories),
-            (other.x, other.source, *other.categories),
-            strict=True,
-        )
-        x, source, *categories = (torch.cat(pair, dim=-2) for pair in pairs)
-        return Points(x, source, tuple(categories))
-
-    def take(self, by_source: Tensor) -> Tensor:
-        """Spread `batch x sources` values over the `batch x n` rows."""
-        return by_row(by_source, self.source)
+    distance: Tensor  # batch x terms x (1 + 2 inputs) x m: `Points.powers` times this is `q`
+    log_weight: Tensor  # batch x terms x all levels x m: for `Points.levels`
+    offset: Tensor | None  # batch x sources x m: for `Points.source`
 
 
-class Term(NamedTuple):
-    """One stationary term of `R` between two sets of points."""
+class Terms(NamedTuple):
+    """The stationary terms of `R` between `n` points and `m` anchors."""
 
-    value: Tensor  # batch x n x m
-    slope: Tensor | None  # times the squared scaled difference in an input: d value / d log length
-    features: Tensor  # batch x n x continuous inputs: the first set over the length scales
-    detail: Tensor | None = None  # batch x n x m: the part of the value that is fine detail
+    value: Tensor  # batch x terms x n x m
+    slope: Tensor | None  # the same shape: `-d value / d q`, over `Covariance.steepness`
+    detail: Tensor | None  # batch x n x m: the first term's detail, over its variance
 
 
 class Covariance:
@@ -76,15 +51,16 @@ class Covariance:
     Attributes:
         mean: The `batch x 1` constant mean.
         scale: `batch x sources`, the signed `a`.
+        rates: `batch x terms x inputs`: what a squared difference in each input adds to `q`.
+        steepness: The factor that `Terms.slope` leaves out.
         positions: Complex latent positions of the sources, then of each categorical column.
-        tables: The latent correlations that go with `positions`.
         detail, shared_discrepancy: `batch x 1` variances relative to `a^2`, or `None`.
         discrepancy, offset, learned_noise: `batch x sources` variances relative to `a^2`, or
             `None` where the model has no such term.
     """
 
     def __init__(self, structure: Structure, vector: Tensor) -> None:
-        self.structure = structure
+        self.structure, self.steepness = structure, _STEEPNESS[structure.kernel]
         raw = structure.split(vector)
         shape = (*vector.shape[:-1], len(structure.sources))
         self.mean = raw["mean"]
@@ -93,63 +69,104 @@ class Covariance:
         if "sign" in raw:
             self.scale = self.scale * raw["sign"]
 
+        self.detail, self.discrepancy, self.shared_discrepancy, self.offset, self.learned_noise = (
+            (2 * raw[name]).exp() if name in raw else None
+            for name in ("detail", "discrepancy", "shared_discrepancy", "offset", "noise")
+        )
+        if self.learned_noise is not None and self.learned_noise.shape != shape:
+            learned, self.learned_noise = self.learned_noise, vector.new_zeros(shape)
+            self.learned_noise[..., list(structure.learned_noise)] = learned
+        lengths = [raw[name] for name in ("lengthscale", "discrepancy_lengthscale") if name in raw]
+        self.rates = _Q_FACTOR[structure.kernel] * (-2 * torch.stack(lengths, dim=-2)).exp()
+
         self.positions = [embed(raw["distance"], raw["angle"], structure.sources.reference)]
         self.positions += [
             embed(raw[f"distance_{column}"], raw[f"angle_{column}"], levels.reference)
             for column, levels in structure.categories
         ]
-        self.tables = [latent_correlation(positions) for positions in self.positions]
+        self._log_tables = [log_correlation(each).unsqueeze(-3) for each in self.positions]
+        if self.discrepancy is not None and self.shared_discrepancy is not None:
+            variance = self.shared_discrepancy.unsqueeze(-1) + self.discrepancy.diag_embed()
+            latent = self._log_tables[0]
+            self._log_tables[0] = torch.cat([latent, latent + variance.log().unsqueeze(-3)], dim=-3)
 
-        self.detail, self.discrepancy, self.offset, self.learned_noise = (
-            (2 * raw[name]).exp() if name in raw else None
-            for name in ("detail", "discrepancy", "offset", "noise")
-        )
-        if self.learned_noise is not None and self.learned_noise.shape != shape:
-            learned, self.learned_noise = self.learned_noise, vector.new_zeros(shape)
-            self.learned_noise[..., list(structure.learned_noise)] = learned
-
-        self._stationary = [(raw["lengthscale"].exp().unsqueeze(-2), self.tables[0])]
-        self.shared_discrepancy = None
-        if self.discrepancy is not None:
-            self.shared_discrepancy = (2 * raw["shared_discrepancy"]).exp()
-            shared = self.shared_discrepancy.unsqueeze(-1) * self.tables[0]
-            lengthscale = raw["discrepancy_lengthscale"].exp().unsqueeze(-2)
-            self._stationary.append((lengthscale, shared + self.discrepancy.diag_embed()))
-
-    def terms(self, first: Points, second: Points, with_slope: bool = False) -> list[Term]:
-        """The shared term of `R` and, where the model has one, the discrepancy term."""
-        categories = [
-            look_up(*operands)
-            for operands in zip(self.tables[1:], first.categories, second.categories, strict=True)
-        ]
-        terms: list[Term] = []
-        for lengthscale, table in self._stationary:
-            weight = math.prod(categories, start=look_up(table, first.source, second.source))
-            features = first.x / lengthscale
-            exponent = _half_squared_distance(
-                features, features if second is first else second.x / lengthscale
+    def anchors(self, points: Points) -> Anchors:
+        """Prepare `points` for any number of covariances with other points."""
+        x, rates = points.x.mT.unsqueeze(-3), self.rates.unsqueeze(-1)
+        linear = rates * x
+        constant = (linear * x).sum(-2, keepdim=True)
+        distance = torch.cat([constant, -2 * linear, rates.expand_as(linear)], dim=-2)
+        log_weight, *categories = (
+            table @ one_hot.mT.unsqueeze(-3)
+            for table, one_hot in zip(
+                self._log_tables, (points.source, *points.categories), strict=True
             )
-            value, slope = self._profile(exponent, weight, with_slope)
-            detail = None
-            if self.detail is not None and not terms:
-                detail = (FINENESS**2 * exponent).clamp_(_SMALLEST_EXPONENT, 0.0).exp_()
-                detail = (detail * weight).mul_(self.detail.unsqueeze(-1))
-                slope = None if slope is None else slope.add(detail, alpha=FINENESS**2)
-                value = value + detail
-            terms.append(Term(value, slope, features, detail))
-        return terms
+        )
+        if categories:
+            categories = [each.expand(*log_weight.shape[:-2], -1, -1) for each in categories]
+            log_weight = torch.cat([log_weight, *categories], dim=-2)
+        offset = None if self.offset is None else self.offset.unsqueeze(-1) * points.source.mT
+        return Anchors(distance, log_weight, offset)
 
-    def total(self, terms: list[Term], first: Points, second: Points) -> Tensor:
-        """Add up `terms` and the offsets to the `batch x n x m` matrix `R`, in new memory."""
-        if self.offset is None:
-            total = terms[0].value.clone()
+    def terms(
+        self,
+        points: Points,
+        anchors: Anchors,
+        with_slope: bool = False,
+        memory: Workspace = FRESH_MEMORY,
+    ) -> Terms:
+        """The terms of `R`. They are differentiable unless `memory` is given."""
+        shape = (
+            *points.x.shape[:-2],
+            self.rates.shape[-2],
+            points.x.shape[-2],
+            anchors.distance.shape[-1],
+        )
+        first, second, third = (memory.take(name, shape) for name in ("q", "decay", "root"))
+        q = torch.matmul(points.powers().unsqueeze(-3), anchors.distance, out=first)
+        log_weight = torch.matmul(points.levels().unsqueeze(-3), anchors.log_weight, out=second)
+        is_rbf = self.structure.kernel == "rbf"
+        # The floor keeps the gradient of the root finite where two points coincide.
+        q = q.clamp_(1e-30, _LARGEST_DECAY if is_rbf else _LARGEST_DECAY**2)
+
+        detail, fineness = None, FINENESS**2 / (2 * _Q_FACTOR[self.structure.kernel])
+        if self.detail is not None:
+            out = memory.take("detail", (*shape[:-3], *shape[-2:]))
+            detail = torch.sub(log_weight.select(-3, 0), q.select(-3, 0), alpha=fineness, out=out)
+            detail = detail.clamp_min_(-_LARGEST_DECAY).exp_()
+
+        if is_rbf:
+            value = slope = log_weight.sub_(q).exp_()
+            if detail is not None:
+                # The detail is added in place, and not alike to both.
+                value = torch.mul(slope, 1.0, out=first)
         else:
-            total = (first.source * self.offset.unsqueeze(-2)) @ second.source.mT
-            total = total.add_(terms[0].value)
-        return total.add_(terms[1].value) if len(terms) > 1 else total
+            root = torch.sqrt(q, out=third)
+            decay = log_weight.sub_(root).exp_()
+            slope = torch.addcmul(decay, decay, root, out=third)
+            value = torch.addcmul(slope, decay, q, value=1 / 3, out=first)
+        if detail is not None and self.detail is not None:
+            variance = self.detail.unsqueeze(-1)
+            value.select(-3, 0).addcmul_(detail, variance)
+            if with_slope:
+                slope.select(-3, 0).addcmul_(detail, variance, value=fineness / self.steepness)
+        return Terms(value, slope if with_slope else None, detail)
 
-    def __call__(self, first: Points, second: Points) -> Tensor:
-        return self.total(self.terms(first, second), first, second)
+    def total(
+        self, terms: Terms, points: Points, anchors: Anchors, memory: Workspace = FRESH_MEMORY
+    ) -> Tensor:
+        """Add up `terms` and the offsets to the `batch x n x m` matrix `R`."""
+        first, *others = terms.value.unbind(-3)
+        out = memory.take("total", first.shape)
+        if anchors.offset is None:
+            total = torch.mul(first, 1.0, out=out)
+        else:
+            total = torch.matmul(points.source, anchors.offset, out=out).add_(first)
+        return total.add_(others[0]) if others else total
+
+    def __call__(self, points: Points, others: Points | Anchors) -> Tensor:
+        anchors = self.anchors(others) if isinstance(others, Points) else others
+        return self.total(self.terms(points, anchors), points, anchors)
 
     def variance(self) -> Tensor:
         """The `batch x sources` diagonal of `R`."""
@@ -168,32 +185,10 @@ class Covariance:
         own = own + self.noise() if with_noise else own
         own = own / self._shared_variance()
         weight = self.scale.sign() * (1 + own).rsqrt()
-        return (self.tables[0] + own.diag_embed()) * weight.unsqueeze(-1) * weight.unsqueeze(-2)
+        latent = log_correlation(self.positions[0]).exp()
+        return (latent + own.diag_embed()) * weight.unsqueeze(-1) * weight.unsqueeze(-2)
 
     def _shared_variance(self) -> Tensor:
         """The `batch x sources` part of the diagonal of `R` that the latent kernel shares."""
         parts = [part for part in (self.detail, self.shared_discrepancy) if part is not None]
         return sum(parts, start=torch.ones_like(self.scale))
-
-    def _profile(
-        self, exponent: Tensor, weight: Tensor, with_slope: bool
-    ) -> tuple[Tensor, Tensor | None]:
-        """The value and slope of `weight` times the kernel, at `exponent = -r^2 / 2`."""
-        if self.structure.kernel == "rbf":
-            value = exponent.clamp(_SMALLEST_EXPONENT, 0.0).exp_() * weight
-            return value, value if with_slope else None
-        # The floor keeps the gradient of the root finite where two points coincide.
-        distance = (-10 * exponent).clamp_(1e-30, _SMALLEST_EXPONENT**2).sqrt_()
-        decay = (-distance).exp_() * weight
-        linear = torch.addcmul(decay, decay, distance)
-        value = torch.addcmul(linear, decay * distance, distance, value=1 / 3)
-        return value, linear.mul_(5 / 3) if with_slope else None
-
-
-def _half_squared_distance(first: Tensor, second: Tensor) -> Tensor:
-    """Minus half the squared distance of `n` to `m` rows, in one matrix product."""
-    first_norm = -0.5 * first.square().sum(-1, keepdim=True)
-    second_norm = first_norm if second is first else -0.5 * second.square().sum(-1, keepdim=True)
-    left = torch.cat([first, first_norm, torch.ones_like(first_norm)], dim=-1)
-    right = torch.cat([second, torch.ones_like(second_norm), second_norm], dim=-1)
-    return left @ right.mT

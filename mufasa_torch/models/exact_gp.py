@@ -23,10 +23,11 @@ from mufasa_torch.models.checks import (
     check_rows,
     check_whole,
 )
-from mufasa_torch.models.dense import Covariance, Points
+from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data
 from mufasa_torch.models.modules import Modules
-from mufasa_torch.models.rows import join_rows
+from mufasa_torch.models.points import Points
+from mufasa_torch.models.rows import Rescaling, join_rows
 from mufasa_torch.models.snapshot import Snapshot, normal_posterior
 from mufasa_torch.models.structure import Structure
 
@@ -274,7 +275,7 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         ):
             # The shape checks of `Normalize` would take a fifth of a search's time.
             box = (part.to(dtype, copy=True) for part in (transform.offset, transform.coefficient))
-            return partial(_normalize, *box)
+            return Rescaling(*box)
         return partial(_cast_and_transform, self.transform_inputs, dtype)
 
     def _one_hot(self, X: Tensor) -> Tensor:
@@ -291,10 +292,6 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return transform.means.squeeze(-1).double(), transform.stdvs.squeeze(-1).double()
         zero = self.train_targets.new_zeros(1, dtype=torch.float64)
         return zero, zero + 1
-
-
-def _normalize(offset: Tensor, width: Tensor, X: Tensor) -> Tensor:
-    return (X.to(offset.dtype) - offset) / width
 
 
 def _cast_and_transform(

@@ -35,10 +35,10 @@ def embed(log_distance: Tensor, angle: Tensor, reference: int) -> Tensor:
     return torch.cat([others[..., :reference], origin, others[..., reference:]], dim=-1)
 
 
-def latent_correlation(positions: Tensor) -> Tensor:
-    """Map complex `batch x levels` positions to the `batch x levels x levels` correlations."""
+def log_correlation(positions: Tensor) -> Tensor:
+    """Map complex `batch x levels` positions to `batch x levels x levels` log correlations."""
     difference = positions.unsqueeze(-1) - positions.unsqueeze(-2)
-    return (-(difference * difference.conj()).real).exp()
+    return -(difference * difference.conj()).real
 
 
 def initial_angles(num_levels: int) -> list[float]:
@@ -94,7 +94,7 @@ class LatentKernel(Kernel):
     @property
     def correlation(self) -> Tensor:
         """The `batch x levels x levels` values of the kernel."""
-        return latent_correlation(embed(self.log_distance, self.angle, self.levels.reference))
+        return log_correlation(embed(self.log_distance, self.angle, self.levels.reference)).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         table = self.correlation.to(x1.dtype)

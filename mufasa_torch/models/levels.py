@@ -65,5 +65,8 @@ class Levels:
 
     def one_hot(self, column: Tensor) -> Tensor:
         """Map ids of shape `...` to indicators of shape `... x levels`."""
-        positions = torch.arange(len(self), device=column.device)
-        return (self.index(column).unsqueeze(-1) == positions).to(column.dtype)
+        flags = column.unsqueeze(-1) == column.new_tensor(self.ids)
+        if flags.count_nonzero().item() != column.numel():
+            positions = torch.arange(len(self), device=column.device)
+            flags = self.index(column).unsqueeze(-1) == positions
+        return flags.to(column.dtype)

@@ -1,9 +1,20 @@
 """Small operations on tensors of rows."""
 
 from contextlib import AbstractContextManager, nullcontext
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+
+class Rescaling(NamedTuple):
+    """An input transform that only shifts and scales each column."""
+
+    offset: Tensor  # (batch) x 1 x (d+1)
+    width: Tensor
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return (X.to(self.offset.dtype) - self.offset) / self.width
 
 
 def creating_on(device: torch.device) -> AbstractContextManager[object]:

@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mufasa_torch.models.checks import ShapeError
-from mufasa_torch.models.dense import Covariance, Points
+from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data
+from mufasa_torch.models.points import Points
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
-_SMALLEST_VARIANCE = 1e-14
+SMALLEST_VARIANCE = 1e-14
 _JITTER = 1e-12
 
 
@@ -73,15 +74,16 @@ class Snapshot(Model):
     ) -> None:
         super().__init__()
         self.covariance, self.structure, self.points = covariance, covariance.structure, data.points
-        self._transform, self.known_noise = transform, known_noise
-        self._prior_mean = outcome[0] + outcome[1] * covariance.mean
+        self.input_map, self.known_noise = transform, known_noise
+        self.prior_mean = outcome[0] + outcome[1] * covariance.mean
         self._scale = outcome[1] * covariance.scale
         self._variance = covariance.variance()
         self._noise = covariance.noise() + known_noise / covariance.scale.square()
 
         scale = data.points.take(covariance.scale)
         noise = data.points.take(covariance.noise()) + data.known_noise / scale.square()
-        R = covariance(data.points, data.points) + noise.diag_embed()
+        self.anchors = covariance.anchors(data.points)
+        R = covariance(data.points, self.anchors) + noise.diag_embed()
         self.factor = _cholesky(R)
         residual = ((data.y - covariance.mean) / scale).unsqueeze(-1)
         self.innovations = torch.linalg.solve_triangular(self.factor, residual, upper=False)
@@ -128,30 +130,34 @@ class Snapshot(Model):
         """The `batch x q` mean alone, which needs no solve for each row."""
         points = self.encode(X)
         alpha = torch.linalg.solve_triangular(self.factor.mT, self.innovations, upper=True)
-        update = (self.covariance(points, self.points) @ alpha).squeeze(-1)
-        return points.take(self._prior_mean) + points.take(self._scale) * update
+        update = (self.covariance(points, self.anchors) @ alpha).squeeze(-1)
+        return points.take(self.prior_mean) + points.take(self._scale) * update
 
-    def encode(self, X: Tensor) -> Points:
-        """Transform and split `batch x q x (d+1)` rows."""
+    def transform(self, X: Tensor) -> Tensor:
+        """Map the user's `batch x q x (d+1)` rows to the model's, in float64."""
         if X.dim() < 2 or X.shape[-1] != self.structure.num_columns:
             raise ShapeError(
                 f"`X` must have shape `batch x q x {self.structure.num_columns}`, the source "
                 f"column included, but has shape {tuple(X.shape)}."
             )
-        return Points.of(self._transform(X).double(), self.structure)
+        return self.input_map(X).double()
+
+    def encode(self, X: Tensor) -> Points:
+        """Transform and split `batch x q x (d+1)` rows."""
+        return Points.of(self.transform(X), self.structure)
 
     def project(self, X: Tensor) -> Projection:
         """Whiten the covariance of `batch x q x (d+1)` rows with the data."""
         points = self.encode(X)
         fold = _Fold(points.x.shape[:-1], self.factor.shape[:-2])
-        prior = self.covariance(points.map(fold), self.points)
+        prior = self.covariance(points.map(fold), self.anchors)
         whitened = torch.linalg.solve_triangular(self.factor, prior.mT, upper=False).mT
         return Projection(points, fold.undo(whitened), points.take(self._scale))
 
     def projected_mean(self, rows: Projection) -> Tensor:
         """The `batch x q` posterior mean."""
         update = (rows.whitened * self.innovations.mT).sum(-1)
-        return rows.points.take(self._prior_mean) + rows.scale * update
+        return rows.points.take(self.prior_mean) + rows.scale * update
 
     def variance(self, rows: Projection) -> Tensor:
         """The `batch x q` posterior variance."""
@@ -182,19 +188,20 @@ class Snapshot(Model):
         )
         believed.innovations = pad(self.innovations, (0, 0, 0, X.shape[-2]))
         believed.points = self.points.extend(rows.points)
+        believed.anchors = self.covariance.anchors(believed.points)
         return believed
 
     def rescale(self, origin: Tensor, unit: Tensor) -> "Snapshot":
         """The same model of `(outcome - origin) / unit`, both of shape `batch x 1`."""
         rescaled = copy(self)
-        rescaled._prior_mean = (self._prior_mean - origin) / unit
+        rescaled.prior_mean = (self.prior_mean - origin) / unit
         rescaled._scale = self._scale / unit
         return rescaled
 
     def outcomes(self) -> Tensor:
         """The `batch x n` outcomes conditioned on, observed or believed."""
         residual = (self.factor @ self.innovations).squeeze(-1)
-        return self.points.take(self._prior_mean) + self.points.take(self._scale) * residual
+        return self.points.take(self.prior_mean) + self.points.take(self._scale) * residual
 
     def is_target(self) -> Tensor:
         """`batch x n` flags for the target's rows."""
@@ -216,14 +223,14 @@ class Snapshot(Model):
         inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
         if among is not None:
             inverse = inverse * among.unsqueeze(-1)
-        variance = 1 / inverse.square().sum(-2).clamp_min(_SMALLEST_VARIANCE)
+        variance = 1 / inverse.square().sum(-2).clamp_min(SMALLEST_VARIANCE)
         error = (inverse * self.innovations).sum(-2) * variance
         scale = self.points.take(self._scale)
         return error * scale, variance * scale.square()
 
     def _relative_variance(self, rows: Projection) -> Tensor:
         variance = rows.points.take(self._variance) - rows.whitened.square().sum(-1)
-        return variance.clamp_min(_SMALLEST_VARIANCE)
+        return variance.clamp_min(SMALLEST_VARIANCE)
 
     def _relative_covariance(self, rows: Projection, with_noise: bool) -> Tensor:
         diagonal = self._relative_variance(rows)

@@ -5,10 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition import EIReductionPerCost, VarianceReductionPerCost
+from mufasa_torch.acquisition import EIReductionPerCost
+from mufasa_torch.acquisition.closed_form import LogVarianceReduction
 from mufasa_torch.acquisition.improvement import (
+    log_improvement,
     log_improvement_reduction,
-    log_uncertain_improvement,
 )
 from mufasa_torch.models.rows import without_source
 from mufasa_torch.optim.first_stage import locate, named_rule
@@ -23,8 +24,8 @@ def fit_rule(situation: Situation, first_stage: Locate | None) -> Choice:
     if first_stage is None:
         return integrated_variance(situation, None, price)
     x_star = first_stage(situation)
-    acqf = VarianceReductionPerCost(situation.model, x_star.unsqueeze(-2), situation.costs.model)
-    offers = best_offers(situation, acqf.log_benefit, x_star, price)
+    log_benefit = LogVarianceReduction(situation.model, x_star.unsqueeze(-2))
+    offers = best_offers(situation, log_benefit, x_star, price)
     return Choice(offers, x_star.unsqueeze(-2), because("variance", offers))
 
 
@@ -90,12 +91,12 @@ def _screening_offers(situation: Situation, x_star: Tensor, reserve: Tensor) -> 
 
 def _information_offers(situation: Situation, x_star: Tensor, reserve: Tensor) -> Offers:
     """Each source's best row under Eq. 19."""
-    arguments = situation.model, x_star.unsqueeze(-2), situation.costs.model
+    arguments = situation.model, x_star.unsqueeze(-2)
     # At a fixed cost Eq. 20 has the same best row, and is far easier to climb.
-    rows, found = best_offers(
-        situation, VarianceReductionPerCost(*arguments).log_benefit, x_star, reserve=reserve
+    rows, found = best_offers(situation, LogVarianceReduction(*arguments), x_star, reserve=reserve)
+    benefit = EIReductionPerCost(
+        *arguments, situation.costs.model, maximize=situation.goal == "maximize"
     )
-    benefit = EIReductionPerCost(*arguments, maximize=situation.goal == "maximize")
     log_scores = benefit.log_benefit(rows.unsqueeze(-2)) - situation.cost(rows).log()
     log_scores = (log_scores + situation.log_chance(rows.unsqueeze(-2))).clamp_min(-1e300)
     return Offers(rows, log_scores.masked_fill(found.isinf(), -math.inf))
@@ -106,8 +107,7 @@ def _log_improvement(situation: Situation, x: Tensor) -> Tensor:
     maximize = situation.goal == "maximize"
     mean, variance = situation.model.moments(situation.at_target(x.unsqueeze(-2)))
     gain = (mean[..., 0] - situation.model.best(maximize)) * (1 if maximize else -1)
-    uncertain = log_uncertain_improvement(gain, variance[..., 0, 0].sqrt())
-    return torch.logaddexp(gain.clamp_min(0.0).log(), uncertain)
+    return log_improvement(gain, variance[..., 0, 0].sqrt())
 
 
 def _price_of_a_step(situation: Situation) -> Tensor:

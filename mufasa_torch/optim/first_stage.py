@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from botorch.acquisition import (
     AcquisitionFunction,
-    LogExpectedImprovement,
     PosteriorMean,
     UpperConfidenceBound,
 )
@@ -16,8 +15,8 @@ from torch import Tensor
 from mufasa_torch.acquisition import (
     ExpectedImprovementForGlobalFit,
     ExpectedPredictionError,
-    MeanSquaredError,
 )
+from mufasa_torch.acquisition.closed_form import LogImprovement, LogVariance
 from mufasa_torch.models.rows import without_source
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.optim.local import Score
@@ -48,10 +47,12 @@ def standard_target(situation: Situation) -> TargetModel:
 
 def named_rule(name: str, situation: Situation) -> Score:
     """A built-in rule, as a logarithm wherever it is positive."""
+    if name == "ei":
+        return LogImprovement(situation.model, maximize=situation.goal != "minimize")
+    if name == "mmse":
+        return LogVariance(situation.model)
     target = standard_target(situation)
     incumbent = situation.model.factor.new_zeros(())
-    if name == "ei":
-        return LogExpectedImprovement(target, incumbent)
     if name == "pi":
         return LogProbabilityOfImprovement(target, incumbent)
     if name in ("ucb", "mean"):
@@ -63,7 +64,7 @@ def named_rule(name: str, situation: Situation) -> Score:
     if name == "mepe":
         rule = ExpectedPredictionError(target, ExpectedPredictionError.adapted_balance(target))
     else:
-        rule = (MeanSquaredError if name == "mmse" else ExpectedImprovementForGlobalFit)(target)
+        rule = ExpectedImprovementForGlobalFit(target)
     return lambda X: rule(X).log()
 
 
@@ -107,6 +108,7 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         seeds=seeds,
         search=for_one_source(situation.search),
         all_modes=shuffle,
+        benefit=rule,
     )
     chosen = values.argmax(0)
     if shuffle:

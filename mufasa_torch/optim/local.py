@@ -6,12 +6,15 @@ flags for those to search from and the columns to hold, and return where the sta
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf
+from numpy import ndarray
 from torch import Tensor
 
-from mufasa_torch.models.newton import Evaluation, minimize
+from mufasa_torch.models.descent import Derivatives, Schedule, descend
+from mufasa_torch.models.newton import as_array
 from mufasa_torch.optim.domain import Domain
 
 Score = Callable[[Tensor], Tensor]
@@ -21,7 +24,7 @@ _TOLERANCE = 5e-4
 
 
 def climb_batched(
-    score: Score,
+    score: Callable[[Tensor], tuple[Tensor, Tensor]],
     domains: Sequence[Domain],
     starts: Tensor,
     worthwhile: Tensor,
@@ -29,45 +32,45 @@ def climb_batched(
     max_iterations: int,
     all_modes: bool,
 ) -> Tensor:
-    """Climb from all starts in one batch. Unless `all_modes` are wanted, hopeless ones stop."""
-    k = starts.shape[-1]
+    """Climb from all starts in one batch. Unless `all_modes` are wanted, hopeless ones stop.
+
+    Here `score` gives the gradients as well as the values.
+    """
     # Ordered by replicate, so that the problems still running can be packed into few rows.
-    replicate_of, domain_of, row_of = worthwhile.movedim(-1, 0).nonzero().unbind(-1)
-    start = starts[domain_of, row_of, replicate_of].double()
-    lower, upper = torch.stack([each.bounds for each in domains], dim=1)[:, domain_of].double()
+    replicate_of, domain_of, row_of = worthwhile.movedim(-1, 0).numpy(force=True).nonzero()
+    rows = as_array(starts).copy()
+    start, filler = rows[domain_of, row_of, replicate_of], rows[0, :1]
+    lower, upper = as_array(torch.stack([each.bounds for each in domains], dim=1))[:, domain_of]
     lower[:, held] = upper[:, held] = start[:, held]
     width = upper - lower
     if not width.any():
         return starts
-    rivals = replicate_of * len(domains) + domain_of
-    filler = starts[0, :1].double()
 
-    def objective(unit: Tensor, index: Tensor) -> Evaluation:
-        replicate = replicate_of[index]
-        slot = torch.arange(len(index), device=index.device)
-        slot -= torch.searchsorted(replicate, replicate)
-        X = filler.repeat(int(slot.max()) + 1, 1, 1)
-        X[slot, replicate] = torch.addcmul(lower[index], unit, width[index])
-        values = score(X.requires_grad_().to(starts.dtype))
-        (gradient,) = torch.autograd.grad(values.sum(), X)
-        return Evaluation(
-            -values.detach()[slot, replicate].double(), -gradient[slot, replicate] * width[index]
-        )
+    def objective(unit: ndarray, index: ndarray) -> Derivatives:
+        replicate, scale = replicate_of[index], width[index]
+        slot = np.arange(len(index)) - replicate.searchsorted(replicate)
+        X = filler.repeat(slot.max() + 1, axis=0)
+        X[slot, replicate] = lower[index] + unit * scale
+        values, gradients = map(as_array, score(torch.from_numpy(X).to(starts)))
+        return -values[slot, replicate], -gradients[slot, replicate] * scale, None
 
-    unit, _ = minimize(
-        objective,
-        (start - lower) / width.where(width > 0, 1.0),
-        torch.zeros_like(width),
-        (width > 0).to(width),
+    schedule = Schedule(
         max_iterations=max_iterations,
         tolerance=_TOLERANCE,
         max_step=0.5,
-        first_step=0.05 * k**0.5,
-        groups=None if all_modes else rivals,
+        first_step=0.05 * starts.shape[-1] ** 0.5,
         margin=0.02,
     )
-    ends = torch.lerp(lower, upper, unit).to(starts.dtype)
-    return starts.index_put((domain_of, row_of, replicate_of), ends)
+    unit, _ = descend(
+        objective,
+        (start - lower) / np.where(width > 0, width, 1.0),
+        np.zeros_like(width),
+        np.sign(width),
+        schedule,
+        groups=None if all_modes else replicate_of * len(domains) + domain_of,
+    )
+    rows[domain_of, row_of, replicate_of] = np.where(unit == 1, upper, lower + unit * width)
+    return torch.from_numpy(rows).to(starts)
 
 
 def climb_with_botorch(

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition import EIReductionPerCost, VarianceReductionPerCost
+from mufasa_torch.acquisition import EIReductionPerCost
+from mufasa_torch.acquisition.closed_form import LogVarianceReduction
+from mufasa_torch.optim.local import Score
 from mufasa_torch.optim.second_stage import Offers, best_offers, target_offer
 from mufasa_torch.optim.situation import Situation
 
@@ -40,14 +42,17 @@ def paper_rule(situation: Situation, first_stage: Locate | None, second_stage: s
     assert first_stage is not None
     x_star = first_stage(situation)
     model, target_X, costs = situation.model, x_star.unsqueeze(-2), situation.costs.model
+    log_benefit: Score
     if second_stage == "ei":
-        acqf = EIReductionPerCost(model, target_X, costs, maximize=situation.goal != "minimize")
+        maximize = situation.goal != "minimize"
+        log_benefit = EIReductionPerCost(model, target_X, costs, maximize=maximize).log_benefit
     else:
-        acqf = VarianceReductionPerCost(model, target_X, costs)
+        log_benefit = LogVarianceReduction(model, target_X)
     if second_stage == "target":
-        offers = target_offer(situation, x_star, acqf.log_benefit(situation.at_target(target_X)))
+        row = situation.at_target(target_X).unsqueeze(0)
+        offers = target_offer(situation, x_star, log_benefit(row)[0])
     else:
-        offers = best_offers(situation, acqf.log_benefit, x_star)
+        offers = best_offers(situation, log_benefit, x_star)
     return Choice(offers, target_X, because(second_stage, offers))
 
 
@@ -58,9 +63,10 @@ def integrated_variance(
     generators = situation.generators(purpose=4)
     reference = situation.domain.sample(situation.search.reference_points, generators, blur=False)
     reference = reference.movedim(0, 1).reshape(*situation.model.batch_shape, len(reference), -1)
-    acqf = VarianceReductionPerCost(situation.model, reference, situation.costs.model)
     x_star = None if first_stage is None else first_stage(situation)
-    offers = best_offers(situation, acqf.log_benefit, x_star, surcharge)
+    offers = best_offers(
+        situation, LogVarianceReduction(situation.model, reference), x_star, surcharge
+    )
     return Choice(offers, reference, because("integrated", offers))
 
 

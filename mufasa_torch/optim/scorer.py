@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.closed_form import ClosedFormScore
 from mufasa_torch.models.checks import DataError
 from mufasa_torch.optim.domain import Domain
 from mufasa_torch.optim.local import Score
@@ -17,15 +18,27 @@ _CHUNK_ROWS = {"cpu": 1024, "other": 65536}
 
 @dataclass(frozen=True)
 class Scorer:
-    """A score on rows whose batch shape is flattened to one dimension of replicates."""
+    """A score on rows whose batch shape is flattened to one dimension of replicates.
+
+    A `guide` differs from the score by no more than a constant in each domain.
+    """
 
     score: Score
     allowed: Callable[[Tensor], Tensor] | None
     batch_shape: torch.Size
+    guide: ClosedFormScore | None = None
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map `r x replicates x k` rows to `r x replicates` values."""
         return self.score(X.reshape(len(X), *self.batch_shape, 1, -1)).reshape(X.shape[:2])
+
+    def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The values of `r x replicates x k` rows, up to that constant, and their gradients."""
+        if self.guide is not None and self.guide.needs_no_autograd:
+            values, gradients = self.guide.with_gradient(X.view(len(X), *self.batch_shape, 1, -1))
+            return values.view(X.shape[:2]), gradients.view_as(X)
+        values = self(X.requires_grad_())
+        return values, torch.autograd.grad(values.sum(), X)[0]
 
     @torch.no_grad()
     def admissible(self, X: Tensor, domains: Sequence[Domain]) -> Tensor:

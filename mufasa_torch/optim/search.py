@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.closed_form import ClosedFormScore
 from mufasa_torch.models.checks import DataError, check_choice
 from mufasa_torch.optim.domain import Domain
 from mufasa_torch.optim.jumps import try_faces, try_other_levels
@@ -66,6 +67,7 @@ def maximize(
     samples: Tensor | None = None,
     allowed: Callable[[Tensor], Tensor] | None = None,
     all_modes: bool = False,
+    guide: ClosedFormScore | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Find local maxima of `score`, the global one among them with luck.
 
@@ -80,13 +82,14 @@ def maximize(
         samples: `m x batch x k` further raw samples, likewise.
         allowed: Maps `r x batch x k` rows to `r x batch` flags for those that may be returned.
         all_modes: Whether every local maximum found is wanted, or only each domain's best.
+        guide: A faster score to climb, which in each domain differs from `score` by a constant.
 
     Returns:
         `r x batch x k` rows and their `r x batch` values, in an equal block for each domain.
         A value of minus infinity marks a row that is not allowed.
     """
     domains = [domain] if isinstance(domain, Domain) else list(domain)
-    scorer = Scorer(score, allowed, batch_shape)
+    scorer = Scorer(score, allowed, batch_shape, guide)
     if domains[0].candidates is not None:
         found = [_best_of_pool(scorer, domain, search.restarts, all_modes) for domain in domains]
         X, values = (torch.cat(parts) for parts in zip(*found, strict=True))
@@ -149,7 +152,7 @@ def _climb(
             ends = climb_with_botorch(scorer, domains, X, worthwhile, held, search.max_iterations)
         else:
             ends = climb_batched(
-                scorer, domains, X, worthwhile, held, search.max_iterations, all_modes
+                scorer.with_gradient, domains, X, worthwhile, held, search.max_iterations, all_modes
             )
     ends = torch.stack([domain.snap(rows) for domain, rows in zip(domains, ends, strict=True)])
     return scorer.keep_better(domains, X, values, ends.unsqueeze(1))

@@ -60,6 +60,7 @@ def best_offers(
         allowed=allowed,
         seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
         samples=_observed_rows(situation),
+        benefit=log_benefit,
     )
     X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
     log_scores, best = values.max(dim=1, keepdim=True)

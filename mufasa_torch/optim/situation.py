@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.closed_form import ClosedFormScore
 from mufasa_torch.models.costs import Costs
 from mufasa_torch.models.rows import join_rows, with_source
 from mufasa_torch.models.snapshot import Snapshot
@@ -116,8 +117,13 @@ class Situation:
         samples: Tensor | None = None,
         search: Search | None = None,
         all_modes: bool = False,
+        benefit: Callable[[Tensor], Tensor] | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """`search.maximize` on this situation's replicates."""
+        """`search.maximize` on this situation's replicates.
+
+        `benefit` is `score` before costs and failures are taken into account.
+        """
+        is_plain = self.costs.table is not None and self.failed.shape[-2] == 0
         return maximize(
             score,
             domain,
@@ -128,6 +134,7 @@ class Situation:
             samples=samples,
             allowed=allowed,
             all_modes=all_modes,
+            guide=benefit if is_plain and isinstance(benefit, ClosedFormScore) else None,
         )
 
     def _in_units(self, rows: Tensor) -> Tensor:
