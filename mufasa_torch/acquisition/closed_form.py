@@ -101,7 +101,8 @@ class ClosedFormScore(ABC):
         covariance, factor, anchors = self.model.covariance, self.model.factor, self._anchors
         points = Points.of(rows.squeeze(-2).movedim(0, -2), self.model.structure)
         terms = covariance.terms(points, anchors, with_gradient, self._memory)
-        prior = covariance.total(terms, points, anchors, self._memory)
+        shape = *points.x.shape[:-1], anchors.distance.shape[-1]
+        prior = covariance.total(terms, points, anchors, self._memory.take("R", shape))
         with_data, with_targets = prior.tensor_split([self._rows], dim=-1)
         whitened = torch.linalg.solve_triangular(factor, with_data.mT, upper=False).mT
         variance = points.source @ self._prior_variance - (whitened * whitened).sum(-1, True)

@@ -19,8 +19,8 @@ from torch import Tensor
 from mufasa_torch.models.detail_kernel import FINENESS
 from mufasa_torch.models.latent_kernel import embed, log_correlation
 from mufasa_torch.models.points import Points
-from mufasa_torch.models.structure import Structure
-from mufasa_torch.models.workspace import FRESH_MEMORY, Workspace
+from mufasa_torch.models.structure import DEVIATIONS, Structure
+from mufasa_torch.models.workspace import Workspace
 
 # Correlations below exp(-100) are zero to any use, and their products would be slow denormals.
 _LARGEST_DECAY = 100.0
@@ -36,13 +36,18 @@ class Anchors(NamedTuple):
     log_weight: Tensor  # batch x terms x all levels x m: for `Points.levels`
     offset: Tensor | None  # batch x sources x m: for `Points.source`
 
+    def after(self, start: int) -> "Anchors":
+        """Those from the index `start` on."""
+        offset = None if self.offset is None else self.offset[..., start:]
+        return Anchors(self.distance[..., start:], self.log_weight[..., start:], offset)
+
 
 class Terms(NamedTuple):
     """The stationary terms of `R` between `n` points and `m` anchors."""
 
     value: Tensor  # batch x terms x n x m
     slope: Tensor | None  # the same shape: `-d value / d q`, over `Covariance.steepness`
-    detail: Tensor | None  # batch x n x m: the first term's detail, over its variance
+    detail: Tensor | None  # batch x 1 x n x m: the first term's detail, over its variance
 
 
 class Covariance:
@@ -70,8 +75,7 @@ class Covariance:
             self.scale = self.scale * raw["sign"]
 
         self.detail, self.discrepancy, self.shared_discrepancy, self.offset, self.learned_noise = (
-            (2 * raw[name]).exp() if name in raw else None
-            for name in ("detail", "discrepancy", "shared_discrepancy", "offset", "noise")
+            (2 * raw[name]).exp_() if name in raw else None for name in DEVIATIONS
         )
         if self.learned_noise is not None and self.learned_noise.shape != shape:
             learned, self.learned_noise = self.learned_noise, vector.new_zeros(shape)
@@ -79,10 +83,9 @@ class Covariance:
         lengths = [raw[name] for name in ("lengthscale", "discrepancy_lengthscale") if name in raw]
         self.rates = _Q_FACTOR[structure.kernel] * (-2 * torch.stack(lengths, dim=-2)).exp()
 
-        self.positions = [embed(raw["distance"], raw["angle"], structure.sources.reference)]
-        self.positions += [
-            embed(raw[f"distance_{column}"], raw[f"angle_{column}"], levels.reference)
-            for column, levels in structure.categories
+        self.positions = [
+            embed(raw[f"distance{suffix}"], raw[f"angle{suffix}"], levels.reference)
+            for suffix, levels in structure.embeddings.items()
         ]
         self._log_tables = [log_correlation(each).unsqueeze(-3) for each in self.positions]
         if self.discrepancy is not None and self.shared_discrepancy is not None:
@@ -113,51 +116,48 @@ class Covariance:
         points: Points,
         anchors: Anchors,
         with_slope: bool = False,
-        memory: Workspace = FRESH_MEMORY,
+        memory: Workspace | None = None,
     ) -> Terms:
         """The terms of `R`. They are differentiable unless `memory` is given."""
-        shape = (
-            *points.x.shape[:-2],
-            self.rates.shape[-2],
-            points.x.shape[-2],
-            anchors.distance.shape[-1],
-        )
-        first, second, third = (memory.take(name, shape) for name in ("q", "decay", "root"))
-        q = torch.matmul(points.powers().unsqueeze(-3), anchors.distance, out=first)
-        log_weight = torch.matmul(points.levels().unsqueeze(-3), anchors.log_weight, out=second)
+        *batch_shape, n, _ = points.x.shape
+
+        def out(name: str, count: int = self.rates.shape[-2]) -> Tensor | None:
+            shape = *batch_shape, count, n, anchors.distance.shape[-1]
+            return None if memory is None else memory.take(name, shape)
+
+        q = torch.matmul(points.powers().unsqueeze(-3), anchors.distance, out=out("q"))
+        log_weight = torch.matmul(points.levels().unsqueeze(-3), anchors.log_weight, out=out("log"))
         is_rbf = self.structure.kernel == "rbf"
         # The floor keeps the gradient of the root finite where two points coincide.
         q = q.clamp_(1e-30, _LARGEST_DECAY if is_rbf else _LARGEST_DECAY**2)
 
         detail, fineness = None, FINENESS**2 / (2 * _Q_FACTOR[self.structure.kernel])
         if self.detail is not None:
-            out = memory.take("detail", (*shape[:-3], *shape[-2:]))
-            detail = torch.sub(log_weight.select(-3, 0), q.select(-3, 0), alpha=fineness, out=out)
+            detail = torch.sub(_first(log_weight), _first(q), alpha=fineness, out=out("detail", 1))
             detail = detail.clamp_min_(-_LARGEST_DECAY).exp_()
 
+        # With `memory`, the value takes the place of `q`, and the slope that of the root.
         if is_rbf:
             value = slope = log_weight.sub_(q).exp_()
             if detail is not None:
-                # The detail is added in place, and not alike to both.
-                value = torch.mul(slope, 1.0, out=first)
+                value = torch.mul(slope, 1.0, out=out("q"))
         else:
-            root = torch.sqrt(q, out=third)
+            root = torch.sqrt(q, out=out("root"))
             decay = log_weight.sub_(root).exp_()
-            slope = torch.addcmul(decay, decay, root, out=third)
-            value = torch.addcmul(slope, decay, q, value=1 / 3, out=first)
+            slope = torch.addcmul(decay, decay, root, out=out("root"))
+            value = torch.addcmul(slope, decay, q, value=1 / 3, out=out("q"))
         if detail is not None and self.detail is not None:
-            variance = self.detail.unsqueeze(-1)
-            value.select(-3, 0).addcmul_(detail, variance)
+            variance = self.detail[..., None, None]
+            _first(value).addcmul_(detail, variance)
             if with_slope:
-                slope.select(-3, 0).addcmul_(detail, variance, value=fineness / self.steepness)
+                _first(slope).addcmul_(detail, variance, value=fineness / self.steepness)
         return Terms(value, slope if with_slope else None, detail)
 
     def total(
-        self, terms: Terms, points: Points, anchors: Anchors, memory: Workspace = FRESH_MEMORY
+        self, terms: Terms, points: Points, anchors: Anchors, out: Tensor | None = None
     ) -> Tensor:
         """Add up `terms` and the offsets to the `batch x n x m` matrix `R`."""
         first, *others = terms.value.unbind(-3)
-        out = memory.take("total", first.shape)
         if anchors.offset is None:
             total = torch.mul(first, 1.0, out=out)
         else:
@@ -192,3 +192,7 @@ class Covariance:
         """The `batch x sources` part of the diagonal of `R` that the latent kernel shares."""
         parts = [part for part in (self.detail, self.shared_discrepancy) if part is not None]
         return sum(parts, start=torch.ones_like(self.scale))
+
+
+def _first(terms: Tensor) -> Tensor:
+    return terms.narrow(-3, 0, 1)

@@ -10,10 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.dense import Covariance, Terms
+from mufasa_torch.models.bands import Bands
+from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.levels import Levels
 from mufasa_torch.models.points import Points
 from mufasa_torch.models.rows import without_source
+from mufasa_torch.models.structure import DEVIATIONS
 
 
 class RowSums(NamedTuple):
@@ -26,29 +28,28 @@ class RowSums(NamedTuple):
     diagonal: Tensor  # b x n x 1: that of W
 
 
-def times_alpha(points: Points, terms: Terms, alpha: Tensor) -> RowSums:
+def times_alpha(covariance: Covariance, points: Points, bands: Bands, alpha: Tensor) -> RowSums:
     """The sums for the `W` whose rows all equal the `b x n x 1` vector `alpha`."""
-    assert terms.slope is not None
     return RowSums(
-        _each_times(terms.value, points.levels() * alpha),
-        _each_times(terms.slope, points.powers() * alpha),
-        None if terms.detail is None else terms.detail @ alpha,
+        bands.times("value", points.levels() * alpha),
+        bands.times("slope", points.powers() * alpha),
+        None if covariance.detail is None else bands.times("detail", alpha).squeeze(1),
         alpha.mT @ points.source,
         alpha,
     )
 
 
-def times_matrix(points: Points, terms: Terms, W: Tensor) -> RowSums:
-    """The sums for a `b x n x n` matrix `W`. This overwrites `terms`."""
-    assert terms.slope is not None
-    terms.value.mul_(W.unsqueeze(1))
-    if terms.slope is not terms.value:
-        terms.slope.mul_(W.unsqueeze(1))
+def times_matrix(covariance: Covariance, points: Points, bands: Bands, W: Tensor) -> RowSums:
+    """Sums, right in total only, for a symmetric `b x n x n` matrix `W`. Overwrites `bands`."""
+    bands.weigh(W)
+    powers, detail = points.powers(), None
+    if covariance.detail is not None:
+        detail = bands.times("detail", powers[..., :1], folded=True).squeeze(1)
     return RowSums(
-        _each_times(terms.value, points.levels()),
-        _each_times(terms.slope, points.powers()),
-        None if terms.detail is None else terms.detail.mul_(W).sum(-1, keepdim=True),
-        W @ points.source,
+        bands.times("value", points.levels(), folded=True),
+        bands.times("slope", powers, folded=True),
+        detail,
+        (points.source.mT @ W.mT).mT,
         W.diagonal(dim1=-2, dim2=-1).unsqueeze(-1),
     )
 
@@ -67,18 +68,9 @@ def by_hyperparameter(
     names = "lengthscale", "discrepancy_lengthscale"
     blocks.update(zip(names, _by_lengthscale(covariance, points.x, sums).unbind(1), strict=False))
 
-    embeddings = [("", structure.sources)]
-    embeddings += [(f"_{column}", levels) for column, levels in structure.categories]
-    for (suffix, levels), positions, one_hot, by_level in zip(
-        embeddings,
-        covariance.positions,
-        (source, *points.categories),
-        sums.by_level.sum(1).split([len(levels) for _, levels in embeddings], dim=-1),
-        strict=True,
-    ):
-        if len(levels) > 1:
-            by_position = _by_position(levels, positions, one_hot, by_level)
-            blocks[f"distance{suffix}"], blocks[f"angle{suffix}"] = by_position
+    for suffix, embedding in _embeddings(covariance, points, sums).items():
+        if len(embedding.levels) > 1:
+            blocks[f"distance{suffix}"], blocks[f"angle{suffix}"] = _by_position(*embedding)
 
     # The rest are log standard deviations, so each derivative is twice a part of R.
     twice = 2 * source
@@ -96,6 +88,51 @@ def by_hyperparameter(
         if len(structure.learned_noise) < source.shape[-1]:
             blocks["noise"] = blocks["noise"][..., list(structure.learned_noise)]
     return torch.cat([blocks[name] for name, each in structure.blocks.items() if each.initial], -1)
+
+
+def add_bending(
+    curvature: Tensor, covariance: Covariance, points: Points, sums: RowSums, gradient: Tensor
+) -> None:
+    """Add to the `b x P x P` average information the parts of `sum(G * d^2 R)` that it misses most.
+
+    Latent positions tend to line up. There `dR` vanishes for every angle, and so does the
+    information, although the loss rises steeply. `sums` are those of `G`.
+    """
+    slices = covariance.structure.slices
+    for suffix, (levels, positions, one_hot, by_level) in _embeddings(
+        covariance, points, sums
+    ).items():
+        if len(levels) > 2:
+            alignment = (positions.unsqueeze(-1).conj() * positions.unsqueeze(-2)).real
+            by_pair = one_hot.mT @ by_level
+            hessian = 2 * (by_pair + by_pair.mT) * alignment
+            hessian.diagonal(dim1=-2, dim2=-1).sub_(hessian.sum(-1))
+            turning, angles = levels.others[1:], slices[f"angle{suffix}"]
+            values, vectors = torch.linalg.eigh(
+                hessian[:, turning][..., turning].nan_to_num(0, 0, 0)
+            )
+            # Only a positive curvature leads downhill.
+            curvature[:, angles, angles] += (vectors * values.abs().unsqueeze(-2)) @ vectors.mT
+    # Far from its optimum the loss is linear in a log variance, and the cap lets it stride there.
+    bending, diagonal = (2 * gradient).clamp_(0.0, 1.0), curvature.diagonal(dim1=-2, dim2=-1)
+    for name in slices.keys() & set(DEVIATIONS):
+        diagonal[:, slices[name]].add_(bending[:, slices[name]])
+
+
+class _Embedding(NamedTuple):
+    levels: Levels
+    positions: Tensor  # b x levels, complex
+    one_hot: Tensor  # b x n x levels
+    by_level: Tensor  # b x n x levels: `RowSums.by_level`, of all terms together
+
+
+def _embeddings(covariance: Covariance, points: Points, sums: RowSums) -> dict[str, _Embedding]:
+    """The source's embedding and each category's, by the suffix of its blocks."""
+    levels = covariance.structure.embeddings
+    by_level = sums.by_level.sum(1).split([len(each) for each in levels.values()], dim=-1)
+    one_hot = points.source, *points.categories
+    embeddings = map(_Embedding, levels.values(), covariance.positions, one_hot, by_level)
+    return dict(zip(levels, embeddings, strict=True))
 
 
 def _by_lengthscale(covariance: Covariance, x: Tensor, sums: RowSums) -> Tensor:
@@ -117,9 +154,3 @@ def _by_position(
     sums = (one_hot * (by_level @ rates)).addcmul_(one_hot @ rates, by_level)
     by_distance, by_angle = without_source(sums, levels.reference)
     return by_distance, by_angle[..., 1:]
-
-
-def _each_times(terms: Tensor, thin: Tensor) -> Tensor:
-    """Multiply `b x terms x n x n` by `b x n x k`, as one product for each of the `b`."""
-    # With the thin matrix first, BLAS is up to twice as fast.
-    return torch.bmm(thin.mT, terms.flatten(1, 2).mT).mT.unflatten(1, terms.shape[1:3])

@@ -28,7 +28,6 @@ class Schedule:
         max_step: The most that a variable may move in a step.
         first_step: The length of the first step where the objective gives no curvature.
         margin: In a race, how far behind its group's leader a problem may be even at no pace.
-        patience: In a race, the number of steps at its present pace that it gets to catch up.
     """
 
     max_iterations: int
@@ -36,11 +35,12 @@ class Schedule:
     max_step: float
     first_step: float | None = None
     margin: float = 0.0
-    patience: float = 30.0
 
 
 # The pace of a problem says little at first.
 _STEPS_BEFORE_THE_RACE = 5
+# A problem that is behind gets this many steps at its present pace to catch up.
+_PATIENCE = 15
 
 
 def descend(
@@ -89,7 +89,7 @@ def descend(
             leaders = np.full(groups.max() + 1, np.inf)
             np.minimum.at(leaders, groups, best_value)
             behind = descent.value - leaders[groups[index]]
-            active &= behind <= schedule.margin + schedule.patience * descent.pace
+            active &= behind <= schedule.margin + _PATIENCE * descent.pace
     return best_x, best_value
 
 
@@ -111,11 +111,16 @@ class _Descent:
 
     def begin(self, curvature: ndarray | None, first_step: float) -> None:
         """Set the curvature and damping so that the first step has a sensible length."""
+        k = self.x.shape[-1]
         steepness = np.linalg.norm(self.gradient * self._free(), axis=-1) + 1e-12
         if curvature is None:
-            self.curvature = (steepness / first_step)[:, None, None] * np.eye(self.x.shape[-1])
-            self.damping = np.zeros_like(steepness)
+            # All variables move about equally far, or BFGS would take long to find the flat ones.
+            slopes = 0.9 * k**0.5 * np.abs(self.gradient) + 0.1 * steepness[:, None]
+            self.curvature = (slopes / first_step)[:, :, None] * np.eye(k)
+            self.damping, self.caution = np.zeros_like(steepness), 0.0
         else:
+            # Where the curvature is flat, this holds a variable back without slowing the others.
+            self.caution = 3 / self.max_step
             self.curvature = curvature.copy()
             self.damping = np.minimum(0.05 * steepness / self.max_step, 1.0)
 
@@ -132,6 +137,7 @@ class _Descent:
         diagonal = np.einsum("bii->bi", system)
         diagonal += 1e-12 * (diagonal + 1) + self.damping[:, None] + ~free
         pull = -self.gradient * free
+        diagonal += self.caution * np.abs(pull)
         step = _solve(system, pull)
         promised = 0.5 * _dot(step, pull)
         step *= self.max_step / np.maximum(np.abs(step).max(-1, keepdims=True), self.max_step)

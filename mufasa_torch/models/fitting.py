@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from itertools import chain, repeat
 
 import numpy as np
 import torch
@@ -15,9 +14,6 @@ from mufasa_torch.models.newton import minimize
 from mufasa_torch.models.starts import doubtful_signs, flip_signs, fresh_starts
 from mufasa_torch.models.structure import Structure
 from mufasa_torch.models.veto import apply_veto
-
-# The closed-form curvature finds the valley in a few steps. Along it, BFGS updates do better.
-_NEWTON_STEPS = 6
 
 
 @dataclass(frozen=True)
@@ -33,7 +29,7 @@ class FitOptions:
 
     fresh_starts: int | None = None
     max_iterations: int = 60
-    tolerance: float = 2e-3
+    tolerance: float = 1e-2
     seed: int = 0
 
 
@@ -58,7 +54,7 @@ def fit_hyperparameters(
     Returns:
         The best `replicates x P` hyperparameters.
     """
-    loss = Loss(structure, data)
+    loss = Loss(structure, data, with_bending=True)
     n = data.y.shape[-1]
     rng = np.random.default_rng([options.seed, n])
     counts = _count_fresh_starts(structure, data, is_warm, options, rng)
@@ -98,7 +94,9 @@ def _fit_from_prior(structure: Structure, data: Data) -> Tensor:
     start = structure.initial_vector(data.y).expand(1, len(data.y), -1)
     wanted = torch.ones_like(start[..., 0], dtype=torch.bool)
     options = FitOptions(max_iterations=25, tolerance=0.02)
-    return _best_of(Loss(structure, data), start, wanted, ~wanted[0, :1], options)[0]
+    return _best_of(
+        Loss(structure, data, with_bending=True), start, wanted, ~wanted[0, :1], options
+    )[0]
 
 
 def _best_of(
@@ -113,9 +111,8 @@ def _best_of(
         for bound in (lower, upper):
             loss.structure.split(bound)["sign"].copy_(loss.structure.split(chosen)["sign"])
     values = starts.new_full(wanted.shape, math.inf)
-    orders = chain([2] * _NEWTON_STEPS, repeat(1))
     starts[wanted], values[wanted] = minimize(
-        lambda vector, index: loss(vector, replicate[index], next(orders)),
+        lambda vector, index: loss(vector, replicate[index]),
         chosen,
         lower,
         upper,

@@ -11,8 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.bands import Bands
 from mufasa_torch.models.dense import Covariance
-from mufasa_torch.models.derivatives import by_hyperparameter, times_alpha, times_matrix
+from mufasa_torch.models.derivatives import (
+    add_bending,
+    by_hyperparameter,
+    times_alpha,
+    times_matrix,
+)
 from mufasa_torch.models.newton import Evaluation
 from mufasa_torch.models.points import Points
 from mufasa_torch.models.priors import student_t_log_density, student_t_log_normaliser
@@ -55,11 +61,13 @@ class Loss:
     Args:
         structure: The model's structure.
         data: Data with one batch dimension, the replicates.
+        with_bending: Whether the curvature includes `add_bending`, as Newton steps need.
     """
 
-    def __init__(self, structure: Structure, data: Data) -> None:
-        self.structure, self.data = structure, data
+    def __init__(self, structure: Structure, data: Data, with_bending: bool = False) -> None:
+        self.structure, self.data, self._with_bending = structure, data, with_bending
         (self._loc, self._width, self._df), self._has_prior = structure.priors(data.y)
+        self._tails = self._has_prior * (self._df + 1), self._df * self._width**2
         n = data.y.shape[-1]
         self._normaliser = student_t_log_normaliser(self._width, self._df) @ self._has_prior
         self._constant = 0.5 * n * math.log(2 * math.pi)
@@ -72,14 +80,8 @@ class Loss:
 
         A vector whose covariance cannot be factorised gets an infinite loss, and disturbs no other.
         """
-        chunks = [
-            _negative_log_likelihood(
-                Covariance(self.structure, part), self.data.select(rows), order, self._memory
-            )
-            for part, rows in zip(
-                vector.split(self._chunk), replicate.split(self._chunk), strict=True
-            )
-        ]
+        pairs = zip(vector.split(self._chunk), replicate.split(self._chunk), strict=True)
+        chunks = [self._negative_log_likelihood(part, rows, order) for part, rows in pairs]
         value, *derivatives = (
             parts[0] if len(parts) == 1 else torch.cat(parts) for parts in zip(*chunks, strict=True)
         )
@@ -87,7 +89,7 @@ class Loss:
         if order > 0:
             deviation = vector - self._loc
             # The reweighted least-squares curvature, which stays positive in the prior's tails.
-            weight = self._has_prior * (self._df + 1) / (self._df * self._width**2 + deviation**2)
+            weight = self._tails[0] / self._tails[1].addcmul(deviation, deviation)
             derivatives[0].addcmul_(weight, deviation)
             if order > 1:
                 derivatives[1].diagonal(dim1=-2, dim2=-1).add_(weight)
@@ -102,51 +104,56 @@ class Loss:
         replicates = torch.arange(len(vector), device=vector.device)
         return self(vector, replicates, order=0).value + self._normaliser - self.penalty(vector)
 
+    def _negative_log_likelihood(
+        self, vector: Tensor, replicate: Tensor, order: int
+    ) -> list[Tensor]:
+        """The value less its constant, then the gradient and curvature as far as `order` asks."""
+        covariance, data = Covariance(self.structure, vector), self.data
+        if len(vector) > 1 or len(data.y) > 1:
+            data = data.select(replicate)
+        points, source = data.points, data.points.source
+        scale = source @ covariance.scale.unsqueeze(-1)
+        y = (data.y - covariance.mean).unsqueeze(-1) / scale
+        known_noise = data.known_noise.unsqueeze(-1) / (scale * scale)
+        noise = known_noise.baddbmm(source, covariance.noise().unsqueeze(-1))
+        bands = Bands(covariance, points, order > 0, self._memory)
+        bands.R.diagonal(dim1=-2, dim2=-1).add_(noise.squeeze(-1))
 
-def _negative_log_likelihood(
-    covariance: Covariance, data: Data, order: int, memory: Workspace
-) -> list[Tensor]:
-    """The value less its constant, then the gradient and curvature as far as `order` asks."""
-    points = data.points
-    scale = points.take(covariance.scale)
-    y = (data.y - covariance.mean) / scale
-    known_noise = data.known_noise / scale.square()
-    anchors = covariance.anchors(points)
-    terms = covariance.terms(points, anchors, order > 0, memory)
-    R = covariance.total(terms, points, anchors, memory)
-    R.diagonal(dim1=-2, dim2=-1).add_(points.take(covariance.noise()) + known_noise)
+        # The transposes have the column-major layout that LAPACK works in.
+        factor = self._memory.take("factor", bands.R.shape).mT
+        failed = torch.empty_like(replicate, dtype=torch.int32)
+        torch.linalg.cholesky_ex(bands.R.mT, out=(factor, failed))
+        if failed.any():
+            factor[failed > 0] = torch.eye(y.shape[-2], dtype=y.dtype, device=y.device)
+            data = data._replace(log_jacobian=data.log_jacobian.masked_fill(failed > 0, math.inf))
+        whitened = torch.linalg.solve_triangular(factor, y, upper=False)
+        by_row = (factor.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * scale).abs_().log_()
+        value = by_row.addcmul_(whitened, whitened, value=0.5).sum((-2, -1)) + data.log_jacobian
+        if order == 0:
+            return [value]
 
-    # R is symmetric, and its transpose has the column-major layout that LAPACK works in.
-    factor, inverse = (memory.take(name, R.shape).mT for name in ("factor", "inverse"))
-    failed = R.new_empty(len(R), dtype=torch.int32)
-    torch.linalg.cholesky_ex(R.mT, out=(factor, failed))
-    if failed.any():
-        factor[failed > 0] = torch.eye(y.shape[-1], dtype=y.dtype, device=y.device)
-    whitened = torch.linalg.solve_triangular(factor, y.unsqueeze(-1), upper=False)
-    log_determinant = (factor.diagonal(dim1=-2, dim2=-1) * scale.abs()).log().sum(-1)
-    value = 0.5 * whitened.square().sum((-2, -1)) + log_determinant + data.log_jacobian
-    value = value.masked_fill(failed > 0, math.inf)
-    if order == 0:
-        return [value]
+        alpha = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
+        if order > 1:
+            sums = times_alpha(covariance, points, bands, alpha)
+            # A scale multiplies its source's rows and columns of R, but not the known noise.
+            own = y + (noise - 2 * known_noise) * alpha
+            if covariance.offset is not None:
+                own = own + sums.by_source * covariance.offset.unsqueeze(-2)
+            by_scale = sums.by_level[..., : source.shape[-1]].sum(1).addcmul_(source, own)
+            action = by_hyperparameter(covariance, points, sums, math.sqrt(2) / scale, by_scale)
+            action = torch.linalg.solve_triangular(factor, action, upper=False)
 
-    alpha = torch.linalg.solve_triangular(factor.mT, whitened, upper=True)
-    y, scale, known_noise = y.unsqueeze(-1), scale.unsqueeze(-1), known_noise.unsqueeze(-1)
-    curvature = []
-    if order > 1:
-        # A scale multiplies all of R but the known noise.
-        by_scale = (points.source * (y - 2 * known_noise * alpha)).baddbmm_(
-            R, points.source * alpha
+        # R has served its purpose, so G takes its memory.
+        G = torch.cholesky_inverse(factor, out=bands.R.mT).mT
+        sums = times_matrix(
+            covariance, points, bands, G.baddbmm_(alpha, alpha.mT, beta=0.5, alpha=-0.5)
         )
-        sums = times_alpha(points, terms, alpha)
-        action = by_hyperparameter(covariance, points, sums, math.sqrt(2) / scale, by_scale)
-        action = torch.linalg.solve_triangular(factor, action, upper=False)
-        curvature.append(0.5 * action.mT @ action)
-
-    G = torch.cholesky_inverse(factor, out=inverse).mT.baddbmm_(
-        alpha, alpha.mT, beta=0.5, alpha=-0.5
-    )
-    sums = times_matrix(points, terms, G)
-    # The diagonal of `G R` is `(1 - alpha y) / 2`.
-    by_scale = points.source * (1 - alpha * y - 2 * sums.diagonal * known_noise)
-    gradient = by_hyperparameter(covariance, points, sums, -alpha / scale, by_scale).sum(-2)
-    return [value, gradient, *curvature]
+        # The diagonal of `G R` is `(1 - alpha y) / 2`.
+        by_scale = source * (1 - alpha * y).addcmul_(sums.diagonal, known_noise, value=-2)
+        gradient = by_hyperparameter(covariance, points, sums, -alpha / scale, by_scale).sum(-2)
+        if order == 1:
+            return [value, gradient]
+        curvature = 0.5 * (action.mT @ action)
+        if self._with_bending:
+            add_bending(curvature, covariance, points, sums, gradient)
+        return [value, gradient, curvature]

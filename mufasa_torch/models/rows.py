@@ -1,13 +1,14 @@
 """Small operations on tensors of rows."""
 
 from contextlib import AbstractContextManager, nullcontext
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 
-class Rescaling(NamedTuple):
+@dataclass(frozen=True)
+class Rescaling:
     """An input transform that only shifts and scales each column."""
 
     offset: Tensor  # (batch) x 1 x (d+1)

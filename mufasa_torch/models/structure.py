@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from mufasa_torch.models.levels import Levels
 
 KERNELS = ("rbf", "matern")
 ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "veto")
+# The blocks that hold the logarithm of a standard deviation.
+DEVIATIONS = ("detail", "discrepancy", "shared_discrepancy", "offset", "noise")
 
 
 class StudentT(NamedTuple):
@@ -101,6 +104,11 @@ class Structure:
         return len(self.continuous) + len(self.categories) + 1
 
     @cached_property
+    def embeddings(self) -> dict[str, Levels]:
+        """The sources and each categorical column's levels, by the suffix of their blocks."""
+        return {"": self.sources} | {f"_{column}": levels for column, levels in self.categories}
+
+    @cached_property
     def blocks(self) -> dict[str, Block]:
         """The blocks of the hyperparameter vector, in order."""
         num_inputs, num_sources = len(self.continuous), len(self.sources)
@@ -109,9 +117,8 @@ class Structure:
             "amplitude": self._block("amplitude", 1),
             "lengthscale": self._block("lengthscale", num_inputs),
         }
-        embeddings = [("", "distance", self.sources)]
-        embeddings += [(f"_{col}", "category_distance", levels) for col, levels in self.categories]
-        for suffix, kind, levels in embeddings:
+        for suffix, levels in self.embeddings.items():
+            kind = "category_distance" if suffix else "distance"
             blocks[f"distance{suffix}"] = self._block(kind, len(levels) - 1)
             blocks[f"angle{suffix}"] = Block(initial_angles(len(levels)), LIMITS["angle"], None)
         for part, name, size in (
@@ -133,6 +140,12 @@ class Structure:
     @cached_property
     def sizes(self) -> list[int]:
         return [len(block.initial) for block in self.blocks.values()]
+
+    @cached_property
+    def slices(self) -> dict[str, slice]:
+        """Where each block lies in the vector."""
+        edges = pairwise(accumulate(self.sizes, initial=0))
+        return {name: slice(*ends) for name, ends in zip(self.blocks, edges, strict=True)}
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """Name the blocks of a `batch x P` tensor. The values are views of it."""

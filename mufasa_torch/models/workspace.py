@@ -13,26 +13,21 @@ class Workspace:
     several times the arithmetic done on them.
 
     Args:
-        like: Gives the dtype and device. With `None`, operations allocate for themselves.
+        like: Gives the dtype and device.
     """
 
-    def __init__(self, like: Tensor | None) -> None:
+    def __init__(self, like: Tensor) -> None:
         self._like = like
         self._buffers: dict[str, Tensor] = {}
+        self._parts: dict[int, Workspace] = {}
 
-    def take(self, name: str, shape: Sequence[int]) -> Tensor | None:
+    def take(self, name: str, shape: Sequence[int]) -> Tensor:
         """A contiguous tensor that stays valid until `name` is taken again."""
-        if self._like is None:
-            return None
         buffer = self._buffers.get(name)
-        if buffer is None or buffer.shape != shape:
-            if (
-                buffer is None
-                or buffer.untyped_storage().nbytes() < math.prod(shape) * buffer.itemsize
-            ):
-                buffer = self._like.new_empty(shape)
-            self._buffers[name] = buffer.resize_(shape)
-        return buffer
+        if buffer is None or math.prod(shape) * buffer.itemsize > buffer.untyped_storage().nbytes():
+            buffer = self._buffers[name] = self._like.new_empty(shape)
+        return buffer.resize_(shape)
 
-
-FRESH_MEMORY = Workspace(None)
+    def part(self, index: int) -> "Workspace":
+        """A workspace with names of its own, which lasts as long as this one."""
+        return self._parts.setdefault(index, Workspace(self._like))

@@ -131,6 +131,18 @@ class Domain:
             self._redraw_infeasible(X, generators)
         return self.snap(X)
 
+    def corners(self, count: int, generators: Sequence[np.random.Generator]) -> Tensor:
+        """Up to `count x replicates x k` corners of the box, in any categories.
+
+        The constraints may exclude some of them.
+        """
+        X = replace(self, constraints=()).sample(
+            min(count, 2 ** len(self._free_columns())), generators, blur=False
+        )
+        corners = self.bounds[1].where(self.bounds.mean(0) < X, self.bounds[0])
+        corners[..., list(self.categories)] = X[..., list(self.categories)]
+        return corners
+
     def neighbours(self, count: int) -> Tensor:
         """For each of `count` blurred samples, the indices of a few that lie near it."""
         return torch.as_tensor(

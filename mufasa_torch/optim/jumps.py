@@ -29,22 +29,29 @@ def try_other_levels(
 def try_faces(
     scorer: Scorer, domains: Sequence[Domain], X: Tensor, values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Move single columns to their bounds, and then all those together that gained by it.
+    """Move single columns to their bounds or middles, and then all those together that gained.
 
     In many dimensions nearly every corner of the box is a local maximum of a GP's variance.
     """
-    k = X.shape[-1]
-    sides = torch.stack([domain.bounds for domain in domains])[:, :, None, None, None]
-    moves = torch.eye(k, dtype=torch.bool, device=X.device)[:, None, None]
+    stops = torch.stack(
+        [each.snap(torch.cat([each.bounds, each.bounds.mean(0, keepdim=True)])) for each in domains]
+    )
+    categories = list(domains[0].categories)
+    stops[:, -1, categories] = stops[:, 0, categories]
+    stops = stops[:, :, None, None]  # domains x 3 x 1 x 1 x k
+    moves = torch.eye(X.shape[-1], dtype=torch.bool, device=X.device)[:, None, None]
+    moving = scorer.contends(values)
     for _ in range(_FACE_ROUNDS):
-        options = torch.where(
-            moves, sides, X[:, None, None]
-        )  # domains x 2 x k x r x replicates x k
-        scores = scorer.admissible(options, domains)
-        gains, side = (scores - values[:, None, None]).nan_to_num(0.0).movedim(2, -1).max(dim=1)
-        if not (gains > 0).any():
+        rows = X[:, None, None]
+        options = stops.unsqueeze(2).where(moves, rows)  # domains x 3 x k x r x replicates x k
+        scores = scorer.admissible(
+            options, domains, (options != rows).any(-1) & moving[:, None, None]
+        )
+        gains, stop = (scores - values[:, None, None]).nan_to_num(0.0).movedim(2, -1).max(dim=1)
+        moving = (gains > 0).any(-1)
+        if not moving.any():
             break
-        moved = torch.where(side == 0, sides[:, 0, 0], sides[:, 1, 0])
+        moved = stops.take_along_dim(stop.unsqueeze(1), dim=1).squeeze(1)
         best = gains.amax(-1, keepdim=True)
         # Gains need not add up, so the bolder combinations compete with the best single move.
         chosen = [(gains > 0) & (gains >= share * best) for share in (0.0, 0.3, 1.0)]

@@ -64,9 +64,8 @@ def integrated_variance(
     reference = situation.domain.sample(situation.search.reference_points, generators, blur=False)
     reference = reference.movedim(0, 1).reshape(*situation.model.batch_shape, len(reference), -1)
     x_star = None if first_stage is None else first_stage(situation)
-    offers = best_offers(
-        situation, LogVarianceReduction(situation.model, reference), x_star, surcharge
-    )
+    log_benefit = LogVarianceReduction(situation.model, reference)
+    offers = best_offers(situation, log_benefit, x_star, surcharge, reference=reference)
     return Choice(offers, reference, because("integrated", offers))
 
 

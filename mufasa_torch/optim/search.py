@@ -30,7 +30,8 @@ class Search:
     Attributes:
         raw_samples: The number of space-filling points that are scored first, for each source.
         restarts: The number of those from which a gradient search starts. They go to
-            the sources that score best, but each gets at least two.
+            the sources that score best, but each gets at least two. Half as many again start
+            near the best rows known, and half as many at corners or at rows already sampled.
         max_iterations: The most iterations of a gradient search.
         reference_points: The number of points over which the integrated variance is taken.
         optimizer: `"batched"` climbs from all starts of all replicates in one batch.
@@ -40,7 +41,7 @@ class Search:
 
     raw_samples: int = 64
     restarts: int = 12
-    max_iterations: int = 20
+    max_iterations: int = 40
     reference_points: int = 256
     optimizer: str = "batched"
 
@@ -68,6 +69,7 @@ def maximize(
     allowed: Callable[[Tensor], Tensor] | None = None,
     all_modes: bool = False,
     guide: ClosedFormScore | None = None,
+    domains_compete: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Find local maxima of `score`, the global one among them with luck.
 
@@ -79,17 +81,19 @@ def maximize(
         generators: A random stream for each replicate.
         search: The effort.
         seeds: `s x batch x k` further starts, which are moved into each domain.
-        samples: `m x batch x k` further raw samples, likewise.
+        samples: `m x batch x k` rows at which the score may have narrow peaks, likewise.
         allowed: Maps `r x batch x k` rows to `r x batch` flags for those that may be returned.
         all_modes: Whether every local maximum found is wanted, or only each domain's best.
         guide: A faster score to climb, which in each domain differs from `score` by a constant.
+        domains_compete: Whether only the best domain will be used, so that one which lies far
+            behind on a logarithmic score may get less effort.
 
     Returns:
         `r x batch x k` rows and their `r x batch` values, in an equal block for each domain.
         A value of minus infinity marks a row that is not allowed.
     """
     domains = [domain] if isinstance(domain, Domain) else list(domain)
-    scorer = Scorer(score, allowed, batch_shape, guide)
+    scorer = Scorer(score, allowed, batch_shape, guide, domains_compete)
     if domains[0].candidates is not None:
         found = [_best_of_pool(scorer, domain, search.restarts, all_modes) for domain in domains]
         X, values = (torch.cat(parts) for parts in zip(*found, strict=True))
@@ -103,16 +107,16 @@ def maximize(
         )
         climb = partial(_climb, scorer, domains, search=search, all_modes=all_modes)
         X, values = climb(X, values, worthwhile, relax_integers=True)
-        is_discrete = bool(domains[0].categories or domains[0].integers)
-        has_corners = not all_modes and X.shape[-1] > 2
-        if has_corners:
-            values, best = values.topk(min(values.shape[1], (search.restarts + 5) // 6), dim=1)
-            X = X.take_along_dim(best.unsqueeze(-1), dim=1)
-            X, values = try_faces(scorer, domains, X, values)
-        if is_discrete:
+        has_jumped = torch.zeros_like(worthwhile)
+        if not all_modes and X.shape[-1] > 2:
+            climbed, best = values.topk(min(values.shape[1], (search.restarts + 2) // 3), dim=1)
+            X, values = try_faces(scorer, domains, X.take_along_dim(best.unsqueeze(-1), 1), climbed)
+            has_jumped = values > climbed
+        if domains[0].categories or domains[0].integers:
             X, values = try_other_levels(scorer, domains, X, values)
-        if is_discrete or has_corners:
-            X, values = climb(X, values, values.isfinite(), relax_integers=False)
+            has_jumped = values.isfinite()
+        if has_jumped.any():
+            X, values = climb(X, values, has_jumped, relax_integers=False)
         X, values = X.flatten(0, 1), values.flatten(0, 1)
     return X.view(len(X), *batch_shape, -1), values.view(len(X), *batch_shape)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from mufasa_torch.optim.local import Score
 from mufasa_torch.optim.situation import Situation
 
-_MOST_OBSERVED = 32
+_MOST_OBSERVED = 128
 
 
 class Offers(NamedTuple):
@@ -32,6 +32,7 @@ def best_offers(
     x_star: Tensor | None,
     surcharge: Tensor | float = 0.0,
     reserve: Tensor | float = 0.0,
+    reference: Tensor | None = None,
 ) -> Offers:
     """Search all sources at once.
 
@@ -42,6 +43,8 @@ def best_offers(
             peaks at or near it, often too narrowly for raw samples to find.
         surcharge: Added to every cost, of shape `batch`.
         reserve: The part of the budget that only the target may spend, of shape `batch`.
+        reference: The `batch x m x d` points that the benefit is a mean over. In many dimensions
+            they lie far apart, and it has a peak at each.
     """
     column, target = situation.structure.source_column, situation.structure.target
 
@@ -53,14 +56,18 @@ def best_offers(
         needed = situation.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
         return situation.is_new(rows) & (needed <= situation.budget) & needed.isfinite()
 
+    samples = _observed_rows(situation)
+    if reference is not None and reference.shape[-1] > 2:
+        samples = torch.cat([samples, situation.at_target(reference).movedim(-2, 0)])
     X, values = situation.maximize(
         log_score,
         [domain.with_source(source, column) for source, domain in situation.domains.items()],
         purpose=3,
         allowed=allowed,
         seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
-        samples=_observed_rows(situation),
+        samples=samples,
         benefit=log_benefit,
+        domains_compete=True,
     )
     X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
     log_scores, best = values.max(dim=1, keepdim=True)

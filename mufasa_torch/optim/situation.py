@@ -118,6 +118,7 @@ class Situation:
         search: Search | None = None,
         all_modes: bool = False,
         benefit: Callable[[Tensor], Tensor] | None = None,
+        domains_compete: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """`search.maximize` on this situation's replicates.
 
@@ -135,6 +136,7 @@ class Situation:
             allowed=allowed,
             all_modes=all_modes,
             guide=benefit if is_plain and isinstance(benefit, ClosedFormScore) else None,
+            domains_compete=domains_compete,
         )
 
     def _in_units(self, rows: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """Chooses where the gradient searches start."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -13,6 +14,14 @@ from mufasa_torch.optim.scorer import Scorer
 _OWN_STARTS = 2
 
 
+class Starts(NamedTuple):
+    """Rows to search from."""
+
+    X: Tensor  # domains x r x replicates x k
+    values: Tensor  # domains x r x replicates
+    worthwhile: Tensor  # domains x r x replicates: flags for those worth a search
+
+
 def pick_starts(
     scorer: Scorer,
     domains: Sequence[Domain],
@@ -21,8 +30,10 @@ def pick_starts(
     restarts: int,
     seeds: Tensor | None,
     samples: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The most promising raw samples, the seeds, and the best samples around the seeds.
+) -> Starts:
+    """The seeds, and the best of the raw samples, of those around the seeds and of the others.
+
+    Each kind has its own share of the starts, since its values are no guide to those of another.
 
     Args:
         scorer: The score.
@@ -30,38 +41,50 @@ def pick_starts(
         generators: A random stream for each replicate.
         raw_samples: The number of samples in each domain.
         restarts: The number of them to start from, which go to the domains that score best.
+            The other kinds get half as many.
         seeds: `s x replicates x k` rows.
-        samples: Further raw samples, of shape `m x replicates x k`.
-
-    Returns:
-        `domains x r x replicates x k` rows, their values, and flags for those worth a search.
+        samples: `m x replicates x k` rows at which the score may have narrow peaks. By default
+            corners of the box.
     """
     raw = torch.stack([domain.sample(raw_samples, generators, blur=True) for domain in domains])
-    if samples is not None:
-        raw = torch.cat([raw, torch.stack([domain.snap(samples) for domain in domains])], dim=1)
-    values = scorer.admissible(raw, domains)
+    kinds, half = [raw], (restarts + 1) // 2
+    if seeds is not None:
+        seeded = torch.stack([domain.snap(seeds) for domain in domains])
+        kinds += [seeded, _around(seeded, raw[:, : max(raw_samples // len(seeds), 1)], domains)]
+    values = scorer.admissible(torch.cat(kinds, dim=1), domains)
+    of_raw, *of_seeds = values.split([rows.shape[1] for rows in kinds], dim=1)
     # Samples that beat their neighbours come first, which gives each hill a start.
-    nearby = [v[each.neighbours(raw_samples)] for v, each in zip(values, domains, strict=True)]
-    is_peak = torch.ones_like(values, dtype=torch.bool)
-    is_peak[:, :raw_samples] = values[:, :raw_samples] >= torch.stack([v.amax(1) for v in nearby])
-    order = values.argsort(dim=1, descending=True, stable=True)
-    peaks_first = is_peak.gather(1, order).byte().argsort(dim=1, descending=True, stable=True)
-    chosen = order.gather(1, peaks_first[:, :restarts])
-    X, values = raw.take_along_dim(chosen.unsqueeze(-1), dim=1), values.gather(1, chosen)
+    picks = [_best(raw, of_raw, restarts, _OWN_STARTS, first=_is_peak(of_raw, domains))]
+    if seeds is not None:
+        picks.append(Starts(kinds[1], of_seeds[0], torch.ones_like(of_seeds[0], dtype=torch.bool)))
+        picks.append(_best(kinds[2], of_seeds[1], half, _OWN_STARTS))
 
+    if samples is None:
+        others = torch.stack([each.corners(2 * raw_samples, generators) for each in domains])
+    else:
+        others = torch.stack([domain.snap(samples) for domain in domains])
+    of_others = scorer.admissible(others, domains, scorer.contends(values.amax(1, keepdim=True)))
+    picks.append(_best(others, of_others, half, own=0))
+    return Starts(*(torch.cat(parts, dim=1) for parts in zip(*picks, strict=True)))
+
+
+def _best(X: Tensor, values: Tensor, shared: int, own: int, first: Tensor | None = None) -> Starts:
+    """The `shared` best rows of all domains together, and the `own` best of each."""
+    chosen = values.argsort(dim=1, descending=True, stable=True)
+    if first is not None:
+        chosen = chosen.gather(1, (~first).gather(1, chosen).byte().argsort(dim=1, stable=True))
+    chosen = chosen[:, :shared]
+    X, values = X.take_along_dim(chosen.unsqueeze(-1), dim=1), values.gather(1, chosen)
     worthwhile = values >= values.flatten(0, 1).topk(values.shape[1], dim=0).values[-1]
-    worthwhile[:, :_OWN_STARTS] = True
-    if seeds is None:
-        return X, values, worthwhile
+    worthwhile &= values.isfinite()
+    worthwhile[:, :own] = True
+    return Starts(X, values, worthwhile)
 
-    seeded = torch.stack([domain.snap(seeds) for domain in domains])
-    around = _around(seeded, raw[:, : max(raw_samples // 3, 1)], domains)
-    scores = scorer.admissible(torch.cat([seeded, around], dim=1), domains)
-    best, which = scores[:, len(seeds) :].topk(min(_OWN_STARTS, around.shape[1]), dim=1)
-    X = torch.cat([X, seeded, around.take_along_dim(which.unsqueeze(-1), dim=1)], dim=1)
-    values = torch.cat([values, scores[:, : len(seeds)], best], dim=1)
-    added = worthwhile.new_ones(len(domains), len(seeds) + best.shape[1], values.shape[-1])
-    return X, values, torch.cat([worthwhile, added], dim=1)
+
+def _is_peak(values: Tensor, domains: Sequence[Domain]) -> Tensor:
+    """Flags for the raw samples that score at least as well as their neighbours."""
+    nearby = [v[each.neighbours(len(v))].amax(1) for v, each in zip(values, domains, strict=True)]
+    return values >= torch.stack(nearby)
 
 
 def _around(seeds: Tensor, raw: Tensor, domains: Sequence[Domain]) -> Tensor:

@@ -107,12 +107,7 @@ def test_a_source_in_other_units_or_of_opposite_sign_still_helps(factor, offset)
     assert error(model) < error(fitted(X[:10], Y[:10], bounds=BOUNDS)) / 3
 
 
-LOCAL_OPTIMUM = pytest.mark.xfail(strict=True, reason="a known limit: see docs/model.md")
-
-
-@pytest.mark.parametrize(
-    ("factor", "offset"), [(1, 0), (-1, 0), (3, 50), pytest.param(-3, 50, marks=LOCAL_OPTIMUM)]
-)
+@pytest.mark.parametrize(("factor", "offset"), [(1, 0), (-1, 0), (3, 50), (-3, 50)])
 def test_the_target_learns_both_scales_of_a_sum_from_a_cheap_source(factor, offset):
     X, Y = data((6, 30))
     Y[6:] = factor * Y[6:] + offset

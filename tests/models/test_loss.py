@@ -26,9 +26,15 @@ def model(request):
     return scrambled(*tensors, **options).train()
 
 
-def closed_form(model):
+@pytest.fixture(autouse=True, params=[100, 4], ids=["whole", "in bands"])
+def band_rows(request, monkeypatch):
+    monkeypatch.setattr("mufasa_torch.models.bands._BAND_ROWS", request.param)
+
+
+def closed_form(model, **options):
     vector = model.hyperparameter_vector().view(model.batch_shape.numel(), -1)
-    return Loss(model.structure, model.dense_data().flatten())(vector, torch.arange(len(vector)))
+    loss = Loss(model.structure, model.dense_data().flatten(), **options)
+    return loss(vector, torch.arange(len(vector)))
 
 
 def parameters(model):
@@ -88,6 +94,39 @@ def test_curvature_is_the_average_information(case):
     U = torch.stack(columns, dim=-1)
     curvature = closed_form(model).curvature[0][free(model)][:, free(model)]
     assert_close(curvature, 0.5 * U.T @ torch.linalg.solve(K, U), 1e-6)
+
+
+@pytest.mark.parametrize("suffix", ["", "_0"], ids=["sources", "categories"])
+def test_bending_gives_levels_in_a_line_the_curvature_that_the_information_lacks(suffix):
+    model = scrambled(*with_category(*data((5, 6, 4, 5))), cat_dims=[0], target_source=1).train()
+    angles = model.structure.slices[f"angle{suffix}"]
+    angle = parameters(model)[list(model.structure.blocks).index(f"angle{suffix}")].data
+    angle.zero_()
+    columns = []
+    for entry in angle:
+        entry += 1e-5
+        columns.append(stock_value_and_gradient(model)[1][0, angles] / 1e-5)
+        model.zero_grad()
+        entry -= 1e-5
+    values, vectors = torch.linalg.eigh(torch.stack(columns))
+
+    assert closed_form(model).curvature[0, angles, angles].abs().max() < 1e-20
+    bent = closed_form(model, with_bending=True).curvature[0]
+    assert_close(bent[angles, angles], vectors * values.abs() @ vectors.T, 1e-4)
+    assert torch.linalg.eigvalsh(bent).min() > -1e-9
+
+
+def test_a_call_leaves_nothing_behind_for_the_next(model):
+    loss, vector = (
+        Loss(model.structure, model.dense_data().flatten()),
+        model.hyperparameter_vector(),
+    )
+    first = loss(vector[None], torch.arange(1))
+    kept = [part.clone() for part in first]
+    loss(torch.stack([vector + 0.1, vector * torch.nan]), torch.zeros(2, dtype=torch.long))
+    for before, held, again in zip(kept, first, loss(vector[None], torch.arange(1)), strict=True):
+        assert held.equal(before)
+        assert_close(again, before, 1e-12)
 
 
 def test_a_vector_that_cannot_be_factorised_disturbs_no_other():

@@ -3,6 +3,7 @@ import pytest
 import scipy.optimize
 import torch
 
+from mufasa_torch.models.descent import _solve
 from mufasa_torch.models.newton import Evaluation, minimize
 
 STARTS = torch.from_numpy(np.random.default_rng(0).uniform(-0.5, 0.7, (5, 3)))
@@ -62,6 +63,11 @@ def test_a_failing_problem_disturbs_no_other(failure):
     assert value[2] == torch.inf
     assert x[2].equal(STARTS[2])
     torch.testing.assert_close(x[[0, 1, 3, 4]], clean[[0, 1, 3, 4]], rtol=0, atol=1e-12)
+
+
+def test_a_singular_system_stops_no_other():
+    systems = np.stack([np.diag([2.0, 4.0]), np.ones((2, 2))])
+    np.testing.assert_allclose(_solve(systems, np.full((2, 2), 2.0)), [[1.0, 0.5], [1.0, 1.0]])
 
 
 def test_backs_away_from_where_the_objective_is_undefined():
