@@ -129,15 +129,21 @@ def first(sizes: Sizes) -> None:
 
 
 def later(sizes: Sizes) -> None:
-    """Later steps: warm fit and both stages, the mean of consecutive steps (target: 25 x)."""
+    """Later steps: warm fit and both stages, the mean of steps on several seeds (target: 25 x)."""
     warm_up()
     for config in (name for name in sizes.configs if name.endswith("_bo")):
         for n in sizes.later_rows:
-            run = Run.start(config, n)
-            peer = seconds(partial(peer_step, run, sizes.peer_iterations))
-            for goal in ("minimize", "fit"):
-                ours = warm_steps(replace(run, goal=goal), sizes.steps)
-                report(f"{run.case.config.problem}, {goal}, n = {n}", ours, peer)
+            times: dict[str, list[float]] = {"minimize": [], "peer": [], "fit": []}
+            for seed in range(sizes.repeats):
+                run = Run.start(config, n, seed)
+                for name, taken in times.items():
+                    if name == "peer":
+                        taken.append(seconds(partial(peer_step, run, sizes.peer_iterations)))
+                    else:
+                        taken.append(warm_steps(replace(run, goal=name), sizes.steps))
+            peer = statistics.mean(times.pop("peer"))
+            for goal, taken in times.items():
+                report(f"{run.case.config.problem}, {goal}, n = {n}", statistics.mean(taken), peer)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from mufasa_torch.models.points import Points
 from mufasa_torch.models.workspace import Workspace
 
 # On a CPU, a thinner band costs more in operations than it saves in entries.
-_BAND_ROWS = 125
+_BAND_ROWS = 200
 
 
 class Bands:

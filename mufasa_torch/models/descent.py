@@ -75,12 +75,17 @@ def descend(
     best_value, active = value.copy(), np.isfinite(value)
 
     for iteration in range(schedule.max_iterations):
+        if not active.any():
+            break
+        trial, promised = descent.propose()
+        if curvature is not None:
+            # Unlike that of BFGS, a known curvature's promise needs no trial to bear it out.
+            active &= promised > schedule.tolerance
         if not active.all():
-            index = index[active]
+            index, trial, promised = index[active], trial[active], promised[active]
             descent.keep(active)
         if len(index) == 0:
             break
-        trial, promised = descent.propose()
         gain = descent.update(trial, promised, *_with_failures_infinite(*objective(trial, index)))
         best_x[index], best_value[index] = descent.x, descent.value
 

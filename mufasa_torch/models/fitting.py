@@ -11,9 +11,18 @@ from torch import Tensor
 from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data, Loss
 from mufasa_torch.models.newton import minimize
-from mufasa_torch.models.starts import doubtful_signs, flip_signs, fresh_starts
+from mufasa_torch.models.starts import (
+    doubtful_signs,
+    flip_signs,
+    fresh_starts,
+    lacks_trend,
+    trend_start,
+)
 from mufasa_torch.models.structure import Structure
 from mufasa_torch.models.veto import apply_veto
+
+# With fewer, the data seldom outweigh the priors that a trend's variance goes against.
+_FEWEST_ROWS_FOR_A_TREND = 80
 
 
 @dataclass(frozen=True)
@@ -67,15 +76,11 @@ def fit_hyperparameters(
         wanted = torch.cat([wanted, wanted[:1].expand(len(flipped), -1)])
     best, value = _best_of(loss, starts, wanted, frozen, options)
 
-    if "sign" in structure.blocks and counts.any():
-        doubtful = doubtful_signs(structure, best) & (counts > 0)
-        if doubtful.any():
-            flipped = flip_signs(structure, best)
-            wanted = torch.cat([doubtful.any(0, keepdim=True), doubtful])
-            other, other_value = _best_of(
-                loss, torch.cat([best[None], flipped]), wanted, frozen, options
-            )
-            best = torch.where((other_value < value).unsqueeze(-1), other, best)
+    is_due = counts > 0
+    if options.fresh_starts is None:
+        is_due |= _target_is_new(structure, data)
+    if is_due.any():
+        best, value = _try_leaps(loss, best, value, is_due, frozen, options)
 
     if not value.isfinite().all():
         raise ModelFittingError(
@@ -85,8 +90,27 @@ def fit_hyperparameters(
     if not structure.parts and not frozen[:2].any():
         best = _with_exact_mean_and_variance(structure, data, best)
     if {"veto", "scales", "discrepancy"} <= structure.parts and not frozen.any():
-        best = apply_veto(structure, data, best, _fit_from_prior)
+        best = apply_veto(loss, best, _fit_from_prior)
     return best
+
+
+def _try_leaps(
+    loss: Loss, best: Tensor, value: Tensor, is_due: Tensor, frozen: Tensor, options: FitOptions
+) -> tuple[Tensor, Tensor]:
+    """Start again from changes of the `best` fits that no gradient leads to."""
+    structure = loss.structure
+    starts, wanted = [best[None]], []
+    if "sign" in structure.blocks:
+        starts.append(flip_signs(structure, best))
+        wanted.append(doubtful_signs(structure, best))
+    if "discrepancy" in structure.blocks and loss.data.y.shape[-1] >= _FEWEST_ROWS_FOR_A_TREND:
+        starts.append(trend_start(structure, best)[None])
+        wanted.append(lacks_trend(structure, best)[None])
+    if not wanted or not (flags := torch.cat(wanted) & is_due).any():
+        return best, value
+    flags = torch.cat([flags.any(0, keepdim=True), flags])
+    other, other_value = _best_of(loss, torch.cat(starts), flags, frozen, options)
+    return torch.where((other_value < value).unsqueeze(-1), other, best), value.minimum(other_value)
 
 
 def _fit_from_prior(structure: Structure, data: Data) -> Tensor:
@@ -131,14 +155,20 @@ def _count_fresh_starts(
 ) -> Tensor:
     """How many fresh starts each replicate gets."""
     n = data.y.shape[-1]
-    target_is_new = data.points.source[:, -1, structure.sources.reference].long()
+    target_is_new = _target_is_new(structure, data).long()
     if options.fresh_starts is not None:
         return torch.full_like(target_is_new, options.fresh_starts)
     if not is_warm:
         return torch.full_like(target_is_new, 7 if n <= 100 else 3 if n <= 400 else 1)
-    # One more row moves the optimum less the more rows there are, unless it is the target's.
-    count = int(min(2.0, (50 / n) ** 2) + rng.random())
-    return (2 * target_is_new).clamp_min(count)
+    # One more row moves the optimum less the more rows there are, and most if it is the target's.
+    chance = rng.random()
+    cheap, target = (int(min(2.0, (rows / n) ** 2) + chance) for rows in (50, 125))
+    return cheap + (target - cheap) * target_is_new
+
+
+def _target_is_new(structure: Structure, data: Data) -> Tensor:
+    """Flags for the replicates whose last row is the target's."""
+    return data.points.source[:, -1, structure.sources.reference] > 0
 
 
 def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:

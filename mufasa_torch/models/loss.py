@@ -6,6 +6,7 @@ are `U = dR alpha` (Gilmour, Thompson and Cullis, Biometrics 1995). `derivatives
 """
 
 import math
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -94,6 +95,12 @@ class Loss:
             if order > 1:
                 derivatives[1].diagonal(dim1=-2, dim2=-1).add_(weight)
         return Evaluation(value + self._constant - self._normaliser, *derivatives)
+
+    def on(self, data: Data) -> "Loss":
+        """This loss on other data of the same shape. The two share their memory."""
+        other = copy(self)
+        other.data = data
+        return other
 
     def penalty(self, vector: Tensor) -> Tensor:
         """How far the log prior of `b x P` vectors lies below its peak."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data
 from mufasa_torch.models.moments import source_moments
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import LIMITS, Structure
 
 # A source less correlated with the target than this may be so because its sign is wrong.
 _DOUBTFUL_CORRELATION = 0.85
@@ -80,3 +80,27 @@ def flip_signs(structure: Structure, best: Tensor) -> Tensor:
     if "noise" in raw:
         raw["noise"].clamp_(*_STARTING_NOISE)
     return starts
+
+
+def lacks_trend(structure: Structure, best: Tensor) -> Tensor:
+    """Flags for the `replicates x P` fits that `trend_start` would change in kind."""
+    return structure.split(best)["shared_discrepancy"][:, 0] < LIMITS["shared_discrepancy"][1] - 1
+
+
+def trend_start(structure: Structure, best: Tensor) -> Tensor:
+    """`replicates x P` starts in which the second kernel takes over from the first.
+
+    On many rows of a smooth function the best fit is often a large trend that all sources share,
+    with a small and rougher rest. Few random starts find it.
+    """
+    start, largest = best.clone(), LIMITS["shared_discrepancy"][1]
+    raw, initial = structure.split(start), structure.split(structure.initial_vector(best))
+    raw["discrepancy_lengthscale"].copy_(raw["lengthscale"])
+    raw["shared_discrepancy"].fill_(largest)
+    raw["amplitude"] -= largest
+    raw["lengthscale"] -= 1.0
+    for name in raw.keys() & {"discrepancy", "offset"}:
+        raw[name].copy_(initial[name])
+    if "detail" in raw:
+        raw["detail"] += 0.4 * largest
+    return start

@@ -29,23 +29,21 @@ _HIDDEN = 1e16
 _LOSS_OF_A_HIDDEN_ROW = 0.5 * math.log(2 * math.pi * _HIDDEN)
 
 
-def apply_veto(
-    structure: Structure, data: Data, joint: Tensor, fit: Callable[[Structure, Data], Tensor]
-) -> Tensor:
+def apply_veto(loss: Loss, joint: Tensor, fit: Callable[[Structure, Data], Tensor]) -> Tensor:
     """Detach the cheap sources in those of the `replicates x P` fits where they do harm.
 
     Args:
-        structure: The model's structure.
-        data: The data, with the replicates as the one batch dimension.
+        loss: The loss of the joint fit.
         joint: The hyperparameters of the joint fit.
         fit: Fits another model.
     """
+    structure, data = loss.structure, loss.data
     target = structure.sources.reference
     is_target = data.points.source[..., target] > 0
     rows, _, spread = (part[:, target] for part in source_moments(data.y, data.points.source))
     if not (rows >= _FEWEST_ROWS).any():
         return joint
-    given_cheap = _loss(structure, data, joint) - _loss(structure, _hide(data, is_target), joint)
+    given_cheap = loss.likelihood(joint) - loss.on(_hide(data, is_target)).likelihood(joint)
     given_cheap += rows * _LOSS_OF_A_HIDDEN_ROW
     white_noise = rows * (0.5 * math.log(2 * math.pi * math.e) + spread.log())
     suspect = (given_cheap > white_noise - _CLEARLY_USEFUL * rows) & (rows >= _FEWEST_ROWS)
@@ -55,20 +53,14 @@ def apply_veto(
     alone, own_data = _target_alone(structure, data.select(suspect), is_target[suspect])
     own = fit(alone, own_data)
     padding = own_data.y.shape[-1] - rows[suspect]
-    by_itself = _loss(alone, own_data, own) - padding * _LOSS_OF_A_HIDDEN_ROW
-    by_itself += Loss(alone, own_data).penalty(own)
+    own_loss = Loss(alone, own_data)
+    by_itself = own_loss.likelihood(own) + own_loss.penalty(own) - padding * _LOSS_OF_A_HIDDEN_ROW
     vetoed = (by_itself < given_cheap[suspect] + _MARGIN).unsqueeze(-1)
     result = joint.clone()
     result[suspect] = _detach(structure, joint[suspect], alone.split(own)).where(
         vetoed, joint[suspect]
     )
     return result
-
-
-def _loss(structure: Structure, data: Data, vector: Tensor) -> Tensor:
-    """The negative log likelihood of each replicate's vector, in the units of `data.y`."""
-    loss = Loss(structure, data._replace(log_jacobian=torch.zeros_like(data.log_jacobian)))
-    return loss.likelihood(vector)
 
 
 def _hide(data: Data, hidden: Tensor) -> Data:
@@ -87,9 +79,9 @@ def _target_alone(structure: Structure, data: Data, is_target: Tensor) -> tuple[
     data = _hide(data, ~is_target)
     points = data.points.map(lambda part: part.take_along_dim(order.unsqueeze(-1), dim=-2))
     points = points._replace(source=torch.ones_like(points.source[..., :1]))
-    return alone, Data(
-        points, data.y.gather(-1, order), data.known_noise.gather(-1, order), data.log_jacobian
-    )
+    y, known_noise = data.y.gather(-1, order), data.known_noise.gather(-1, order)
+    # The evidence given the cheap rows is a difference, from which the Jacobian has cancelled.
+    return alone, Data(points, y, known_noise, torch.zeros_like(data.log_jacobian))
 
 
 def _detach(structure: Structure, joint: Tensor, own: dict[str, Tensor]) -> Tensor:

@@ -14,8 +14,6 @@ from mufasa_torch.optim.local import Score
 
 # How many rows are scored in one call. It bounds the memory, whatever the size of a pool.
 _CHUNK_ROWS = {"cpu": 1024, "other": 65536}
-# On a logarithmic score, a factor of 4.5.
-_CONTENDING_GAP = 1.5
 
 
 @dataclass(frozen=True)
@@ -71,10 +69,9 @@ class Scorer:
             values.scatter_(0, chosen, scores)
         return values.view(X.shape[:-1])
 
-    def contends(self, values: Tensor) -> Tensor:
-        """Flags for the `domains x r x replicates` values that more effort might make the best."""
-        best = values.amax((0, 1) if self.domains_compete else 1, keepdim=True)
-        return values >= best - (_CONTENDING_GAP if self.domains_compete else math.inf)
+    def contends(self, values: Tensor, gain: float) -> Tensor:
+        """Flags for the `domains x r x replicates` values that `gain` more would make the best."""
+        return values >= values.amax((0, 1)) - (gain if self.domains_compete else math.inf)
 
     def keep_better(
         self, domains: Sequence[Domain], X: Tensor, values: Tensor, options: Tensor

@@ -40,8 +40,8 @@ class Search:
     """
 
     raw_samples: int = 64
-    restarts: int = 12
-    max_iterations: int = 40
+    restarts: int = 10
+    max_iterations: int = 30
     reference_points: int = 256
     optimizer: str = "batched"
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from mufasa_torch.optim.local import Score
 from mufasa_torch.optim.situation import Situation
 
-_MOST_OBSERVED = 128
+# The most rows already sampled, and reference points, that are tried as starts.
+_MOST_SAMPLES = 128
 
 
 class Offers(NamedTuple):
@@ -58,7 +59,8 @@ def best_offers(
 
     samples = _observed_rows(situation)
     if reference is not None and reference.shape[-1] > 2:
-        samples = torch.cat([samples, situation.at_target(reference).movedim(-2, 0)])
+        peaks = situation.at_target(reference[..., :_MOST_SAMPLES, :]).movedim(-2, 0)
+        samples = torch.cat([samples[-_MOST_SAMPLES // 4 :], peaks])
     X, values = situation.maximize(
         log_score,
         [domain.with_source(source, column) for source, domain in situation.domains.items()],
@@ -75,11 +77,11 @@ def best_offers(
 
 
 def _observed_rows(situation: Situation) -> Tensor:
-    """`m x batch x (d+1)` rows already sampled, the target's first and then the latest.
+    """`m x batch x (d+1)` rows already sampled, which end with the latest and then the target's.
 
     One source beside another's observation reveals their difference, in a narrow peak of benefit.
     """
-    order = situation.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_OBSERVED:]
+    order = situation.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
     return situation.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
 
 

@@ -12,6 +12,8 @@ from mufasa_torch.optim.scorer import Scorer
 
 # The starts that every domain gets, from its raw samples and from around the seeds.
 _OWN_STARTS = 2
+# The most by which a domain commonly overtakes another that led it on the raw samples.
+_LIKELY_GAIN = 1.0
 
 
 class Starts(NamedTuple):
@@ -63,7 +65,8 @@ def pick_starts(
         others = torch.stack([each.corners(2 * raw_samples, generators) for each in domains])
     else:
         others = torch.stack([domain.snap(samples) for domain in domains])
-    of_others = scorer.admissible(others, domains, scorer.contends(values.amax(1, keepdim=True)))
+    contending = scorer.contends(values.amax(1, keepdim=True), _LIKELY_GAIN)
+    of_others = scorer.admissible(others, domains, contending)
     picks.append(_best(others, of_others, half, own=0))
     return Starts(*(torch.cat(parts, dim=1) for parts in zip(*picks, strict=True)))
 
