@@ -32,14 +32,20 @@ class FitOptions:
     Attributes:
         fresh_starts: The number of fresh starts; by default it falls as the data grow.
         max_iterations: The most iterations of a start.
-        tolerance: A start has converged when a step gains less log posterior than this.
+        tolerance: A start has converged when a step gains less log posterior than this. By
+            default 0.01 under priors, and 0.002 for plain maximum likelihood.
         seed: Chooses the fresh starts.
     """
 
     fresh_starts: int | None = None
     max_iterations: int = 60
-    tolerance: float = 1e-2
+    tolerance: float | None = None
     seed: int = 0
+
+    def least_gain(self, has_priors: bool) -> float:
+        """The tolerance. Without priors, small gains can add up along a nearly flat valley."""
+        default = 1e-2 if has_priors else 2e-3
+        return default if self.tolerance is None else self.tolerance
 
 
 def fit_hyperparameters(
@@ -141,7 +147,7 @@ def _best_of(
         lower,
         upper,
         max_iterations=options.max_iterations,
-        tolerance=options.tolerance,
+        tolerance=options.least_gain("priors" in loss.structure.parts),
         max_step=2.0,
         groups=replicate,
         margin=1.0,
