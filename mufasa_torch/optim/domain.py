@@ -134,12 +134,16 @@ class Domain:
     def corners(self, count: int, generators: Sequence[np.random.Generator]) -> Tensor:
         """Up to `count x replicates x k` corners of the box, in any categories.
 
-        The constraints may exclude some of them.
+        If `count` allows, these are all the corners. The constraints may exclude some of them.
         """
-        X = replace(self, constraints=()).sample(
-            min(count, 2 ** len(self._free_columns())), generators, blur=False
-        )
-        corners = self.bounds[1].where(self.bounds.mean(0) < X, self.bounds[0])
+        free = self._free_columns()
+        X = replace(self, constraints=()).sample(min(count, 2 ** len(free)), generators, blur=False)
+        is_upper = self.bounds.mean(0) < X
+        # Counting in binary through the first columns keeps the corners from repeating.
+        counted = free[: len(X).bit_length() - 1]
+        digits = (np.arange(len(X))[:, None, None] >> np.arange(len(counted))) & 1
+        is_upper[..., counted] = is_upper.new_tensor(digits)
+        corners = self.bounds[1].where(is_upper, self.bounds[0])
         corners[..., list(self.categories)] = X[..., list(self.categories)]
         return corners
 

@@ -10,6 +10,8 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import NormalPrior
 
 from mufasa_torch import MultiFidelityLVGP, diagnose_sources
+from mufasa_torch.models import fitting
+from mufasa_torch.problems import WingWeight
 from tests.models.helpers import (
     BOUNDS,
     assert_close,
@@ -96,6 +98,24 @@ def test_warm_start_keeps_a_good_fit_and_fresh_starts_escape_a_bad_one():
     cold.structure.split(bad)["lengthscale"].fill_(-5.0)
     cold.structure.split(bad)["distance"].fill_(1.5)
     assert log_posterior(MultiFidelityLVGP(X, Y).fit(bad)) > log_posterior(cold) - 1.0
+
+
+def test_a_new_target_row_makes_a_fit_of_smooth_data_leap_to_a_shared_trend(monkeypatch):
+    # A fresh start might find the trend by luck.
+    monkeypatch.setattr(fitting, "_count_fresh_starts", lambda *_: torch.zeros(1, dtype=torch.long))
+    problem, rng = WingWeight(), np.random.default_rng(0)
+    lower, upper = bounds = problem.bounds[:, :10]
+    x = lower + (upper - lower) * torch.from_numpy(rng.random((100, 10)))
+    X = at(x, np.repeat([3, 2, 1, 0], [55, 20, 15, 10]))
+    Y = problem(X).unsqueeze(-1)
+    local = MultiFidelityLVGP(X, Y, bounds=bounds).fit(fresh_starts=0)
+    leapt = MultiFidelityLVGP(X, Y, bounds=bounds).fit(local)
+    share = [
+        model.structure.split(model.hyperparameter_vector())["shared_discrepancy"].exp()
+        for model in (local, leapt)
+    ]
+    assert share[0] < 1 < share[1]
+    assert log_posterior(leapt) > log_posterior(local) + 3
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(-1, 0), (-3, 50), (1e3, 1e6)])
