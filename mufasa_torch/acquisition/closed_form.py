@@ -61,7 +61,7 @@ class ClosedFormScore(ABC):
         self._to_columns = identity[list(model.structure.continuous)].double()
 
     @property
-    def needs_no_autograd(self) -> bool:
+    def has_direct_gradient(self) -> bool:
         """Whether the model's input transform is simple enough for `with_gradient`."""
         return isinstance(self.model.input_map, Rescaling)
 

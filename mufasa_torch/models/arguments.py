@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 
 import torch
 from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from mufasa_torch.models.checks import DataError, check_bounds, check_choice, check_whole, is_number
@@ -13,6 +14,9 @@ from mufasa_torch.models.rows import with_source
 from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, Structure
 
 NoiseOption = str | float | Mapping[int, str | float] | None
+
+# Squared distances are differences of squares. This far out, their rounding reaches the nugget.
+_MOST_RANGES_FROM_ZERO = 1000
 
 
 def read_columns(
@@ -123,3 +127,23 @@ def default_outcome_transform(train_Y: Tensor) -> Standardize:
     limits = torch.finfo(train_Y.dtype)
     rounding = 4 * limits.eps * train_Y.detach().abs().amax(dim=(-2, -1)).min().item()
     return Standardize(1, batch_shape=train_Y.shape[:-2], min_stdv=max(rounding, limits.tiny))
+
+
+@torch.no_grad()
+def check_input_transform(transform: InputTransform | None, X: Tensor, columns: list[int]) -> None:
+    """Require that a user's transform keeps the qualitative `columns`, and centres the others."""
+    inputs = X if transform is None else transform(X)
+    if inputs.shape != X.shape or not inputs[..., columns].equal(X[..., columns]):
+        raise DataError(
+            f"`input_transform` alters the source column or a categorical one (columns {columns}). "
+            "Restrict it to the continuous columns, as `Normalize(d + 1, indices=...)` does."
+        )
+    lowest, highest = inputs.aminmax(dim=-2)
+    is_remote = lowest.abs() > _MOST_RANGES_FROM_ZERO * (highest - lowest).clamp_min(1.0)
+    is_remote[..., columns] = False
+    if is_remote.any():
+        raise DataError(
+            f"Under this `input_transform`, column {int(is_remote.nonzero()[0, -1])} of `train_X` "
+            f"lies over {_MOST_RANGES_FROM_ZERO} times its range from zero, where rounding spoils "
+            "the distances between rows. Centre it, or use the default `input_transform`."
+        )

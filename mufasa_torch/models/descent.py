@@ -195,6 +195,8 @@ def _with_failures_infinite(
     failed = ~(np.isfinite(value) & np.isfinite(gradient).all(-1))
     if failed.any():
         value, gradient = np.where(failed, np.inf, value), np.where(failed[:, None], 0.0, gradient)
+        if curvature is not None:
+            curvature = np.where(failed[:, None, None], 0.0, curvature)
     return value, gradient, curvature
 
 

@@ -169,6 +169,8 @@ def _count_fresh_starts(
     # One more row moves the optimum less the more rows there are, and most if it is the target's.
     chance = rng.random()
     cheap, target = (int(min(2.0, (rows / n) ** 2) + chance) for rows in (50, 125))
+    if "discrepancy" not in structure.blocks:
+        target = 2  # No leap to a trend makes up for fewer.
     return cheap + (target - cheap) * target_is_new
 
 

@@ -105,8 +105,9 @@ class MultiFidelityLVGP(DenseExactGP):
             input_transform = arguments.default_input_transform(train_X, bounds, structure)
         elif bounds is not None:
             raise DataError("`bounds` sets the default input transform; pass only one of the two.")
-        elif input_transform is not None:
-            _check_input_transform(input_transform.to(train_X), train_X, qualitative)
+        else:
+            transform = None if input_transform is None else input_transform.to(train_X)
+            arguments.check_input_transform(transform, train_X, qualitative)
         Y, Yvar = train_Y, train_Yvar
         with creating_on(train_X.device):
             if outcome_transform is DEFAULT:
@@ -260,13 +261,3 @@ def _check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | 
                 f"`{name}` has batch shape {tuple(values.shape[:-2])}, "
                 f"but `train_X` has {tuple(train_X.shape[:-2])}."
             )
-
-
-def _check_input_transform(transform: InputTransform, X: Tensor, columns: list[int]) -> None:
-    with torch.no_grad():
-        transformed = transform(X)
-    if transformed.shape != X.shape or not transformed[..., columns].equal(X[..., columns]):
-        raise DataError(
-            f"`input_transform` alters the source column or a categorical one (columns {columns}). "
-            "Restrict it to the continuous columns, as `Normalize(d + 1, indices=...)` does."
-        )

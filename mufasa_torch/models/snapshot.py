@@ -20,6 +20,7 @@ from mufasa_torch.models.checks import ShapeError
 from mufasa_torch.models.dense import Covariance
 from mufasa_torch.models.loss import Data
 from mufasa_torch.models.points import Points
+from mufasa_torch.models.rows import join_rows
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
 SMALLEST_VARIANCE = 1e-14
@@ -183,8 +184,8 @@ class Snapshot(Model):
         rows = self.project(X.expand(*self.batch_shape, -1, -1))
         corner = _cholesky(self._relative_covariance(rows, with_noise=True))
         believed = copy(self)
-        believed.factor = torch.cat(
-            [pad(self.factor, (0, X.shape[-2])), torch.cat([rows.whitened, corner], -1)], dim=-2
+        believed.factor = join_rows(
+            pad(self.factor, (0, X.shape[-2])), torch.cat([rows.whitened, corner], -1)
         )
         believed.innovations = pad(self.innovations, (0, 0, 0, X.shape[-2]))
         believed.points = self.points.extend(rows.points)
@@ -205,7 +206,8 @@ class Snapshot(Model):
 
     def is_target(self) -> Tensor:
         """`batch x n` flags for the target's rows."""
-        return self.points.source[..., self.structure.sources.reference] > 0
+        flags = self.points.source[..., self.structure.sources.reference] > 0
+        return flags.expand(*self.batch_shape, -1)
 
     def best(self, maximize: bool) -> Tensor:
         """The best of the target's outcomes, of shape `batch`."""

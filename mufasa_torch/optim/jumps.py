@@ -10,7 +10,7 @@ from mufasa_torch.optim.scorer import Scorer
 
 _FACE_ROUNDS = 3
 # The most that these moves commonly add to a logarithmic score.
-_LIKELY_GAIN = 0.5
+_GAIN_OF_A_JUMP = 0.5
 
 
 def try_other_levels(
@@ -42,7 +42,7 @@ def try_faces(
     stops[:, -1, categories] = stops[:, 0, categories]
     stops = stops[:, :, None, None]  # domains x 3 x 1 x 1 x k
     moves = torch.eye(X.shape[-1], dtype=torch.bool, device=X.device)[:, None, None]
-    moving = scorer.contends(values, _LIKELY_GAIN)
+    moving = scorer.contends(values, _GAIN_OF_A_JUMP)
     for _ in range(_FACE_ROUNDS):
         rows = X[:, None, None]
         options = stops.unsqueeze(2).where(moves, rows)  # domains x 3 x k x r x replicates x k

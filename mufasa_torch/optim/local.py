@@ -52,7 +52,9 @@ def climb_batched(
         X = filler.repeat(slot.max() + 1, axis=0)
         X[slot, replicate] = lower[index] + unit * scale
         values, gradients = map(as_array, score(torch.from_numpy(X).to(starts)))
-        return -values[slot, replicate], -gradients[slot, replicate] * scale, None
+        # The slope along a fixed column may be infinite, as that of a root is at zero.
+        slopes = np.where(scale > 0, gradients[slot, replicate], 0.0) * scale
+        return -values[slot, replicate], -slopes, None
 
     schedule = Schedule(
         max_iterations=max_iterations,

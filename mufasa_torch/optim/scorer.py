@@ -36,7 +36,7 @@ class Scorer:
 
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """The values of `r x replicates x k` rows, or those of the guide, and their gradients."""
-        if self.guide is not None and self.guide.needs_no_autograd:
+        if self.guide is not None and self.guide.has_direct_gradient:
             values, gradients = self.guide.with_gradient(X.view(len(X), *self.batch_shape, 1, -1))
             return values.view(X.shape[:2]), gradients.view_as(X)
         values = self(X.requires_grad_())

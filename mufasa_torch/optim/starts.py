@@ -13,7 +13,7 @@ from mufasa_torch.optim.scorer import Scorer
 # The starts that every domain gets, from its raw samples and from around the seeds.
 _OWN_STARTS = 2
 # The most by which a domain commonly overtakes another that led it on the raw samples.
-_LIKELY_GAIN = 1.0
+_GAIN_OF_A_CLIMB = 1.0
 
 
 class Starts(NamedTuple):
@@ -65,7 +65,7 @@ def pick_starts(
         others = torch.stack([each.corners(2 * raw_samples, generators) for each in domains])
     else:
         others = torch.stack([domain.snap(samples) for domain in domains])
-    contending = scorer.contends(values.amax(1, keepdim=True), _LIKELY_GAIN)
+    contending = scorer.contends(values.amax(1, keepdim=True), _GAIN_OF_A_CLIMB)
     of_others = scorer.admissible(others, domains, contending)
     picks.append(_best(others, of_others, half, own=0))
     return Starts(*(torch.cat(parts, dim=1) for parts in zip(*picks, strict=True)))

@@ -49,8 +49,9 @@ class Step:
         X: The `batch x q x (d+1)` rows to sample.
         target_X: The `batch x q x d` locations of interest. For the integrated variance it is
             `batch x m x d`: the points that the first row's integral was taken over.
-        scores: For each source id, its best `batch x q` benefit per cost; the highest won. It is
-            zero where the source was not available.
+        scores: For each source id, the best `batch x q` benefit per cost found; the highest won.
+            It is zero where the source was not available. A source far behind gets less of the
+            search, so its score may be too low.
         reasons: Nested lists of shape `batch x q`, with the ground of each choice in words.
         candidate_index: From a pool, the `batch x q` rows of `candidates` that were chosen.
     """

@@ -50,7 +50,7 @@ def check(score, expected, X):
     assert_close(score(X.detach().unsqueeze(-2)), value.detach())
     (weighted,) = torch.autograd.grad((weights * score(X.unsqueeze(-2))).sum(), X)
     assert_close(weighted, weights.unsqueeze(-1) * gradient, 1e-6)
-    if score.needs_no_autograd:
+    if score.has_direct_gradient:
         direct = score.with_gradient(X.detach().unsqueeze(-2))
         assert_close(direct[0], value.detach())
         assert_close(direct[1].squeeze(-2), gradient, 1e-6)

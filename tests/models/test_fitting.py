@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import torch
@@ -116,6 +118,13 @@ def test_a_new_target_row_makes_a_fit_of_smooth_data_leap_to_a_shared_trend(monk
     ]
     assert share[0] < 1 < share[1]
     assert log_posterior(leapt) > log_posterior(local) + 3
+
+
+def test_the_papers_model_gets_two_fresh_starts_for_a_target_row_however_many_rows():
+    model = MultiFidelityLVGP(*(part.flip(0) for part in data((20, 230))), variant="paper")
+    with patch.object(fitting, "fresh_starts", wraps=fitting.fresh_starts) as draw:
+        model.fit(model.hyperparameter_vector(), max_iterations=1)
+    assert draw.call_args.args[2] == 2
 
 
 @pytest.mark.parametrize(("factor", "offset"), [(-1, 0), (-3, 50), (1e3, 1e6)])

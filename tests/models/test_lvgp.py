@@ -217,6 +217,10 @@ def test_cuda_gives_what_the_cpu_gives():
         ({"bounds": at(BOUNDS, [0, 2])}, "`bounds` must have shape `2 x 2`"),
         ({"bounds": BOUNDS, "input_transform": None}, "pass only one"),
         ({"input_transform": Normalize(3)}, "`input_transform` alters the source column"),
+        (
+            {"train_X": X + X.new_tensor([0, 1e5, 0]), "input_transform": None},
+            "column 1 of `train_X` lies over 1000 times its range from zero",
+        ),
         ({"train_Y": -Y, "outcome_transform": Log()}, "outcome_transform.*NaN"),
         ({"variant": "fast"}, "`variant` must be one of"),
         ({"kernel": "cubic"}, "`kernel` must be one of"),

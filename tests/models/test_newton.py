@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -68,6 +70,18 @@ def test_a_failing_problem_disturbs_no_other(failure):
 def test_a_singular_system_stops_no_other():
     systems = np.stack([np.diag([2.0, 4.0]), np.ones((2, 2))])
     np.testing.assert_allclose(_solve(systems, np.full((2, 2), 2.0)), [[1.0, 0.5], [1.0, 1.0]])
+
+
+def test_a_failed_start_beside_a_singular_system_stops_no_other():
+    def objective(x, index):
+        value = (x.sum(-1) - 1).square().where(index > 0, torch.nan)
+        gradient = 2 * (x.sum(-1, keepdim=True) - 1).expand_as(x)
+        return Evaluation(value, gradient, (2 + 0 * value)[:, None, None].expand(-1, 3, 3))
+
+    with patch("numpy.linalg.solve", side_effect=np.linalg.LinAlgError):
+        _, values = solve(objective)
+    assert values[0].isinf()
+    assert values[1:].max() < 1e-10
 
 
 def test_backs_away_from_where_the_objective_is_undefined():

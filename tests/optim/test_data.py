@@ -133,6 +133,19 @@ def test_odd_data_give_a_valid_step(observe, fitted, kind, variant, goal):
 
 
 @both_goals
+def test_each_fantasy_gets_the_step_of_its_own_data(plane, goal):
+    X, Y = plane.train_X.new_tensor([[0.3, 0.6, 0]]), plane.train_Y.new_tensor([[[-4.0]], [[4.0]]])
+    options = {"X_pending": X.new_tensor([[0.8, 0.1, 1]]), "seed": 0}
+    fantasies = plane.condition_on_observations(X, Y)
+    separate = plane.condition_on_observations(X.repeat(2, 1, 1), Y)
+    together, apart = (
+        suggest(model, PLANE, COSTS, goal, **options).X for model in (fantasies, separate)
+    )
+    assert together.shape == (2, 1, 3)
+    assert_same_rows(together, apart)
+
+
+@both_goals
 def test_a_source_with_no_observation_yet_can_be_proposed(observe, fitted, goal):
     model = fitted(*observe((5,), d=2, seed=0), sources=[0, 1])
     assert suggest(model, PLANE, {0: 1e6, 1: 1.0}, goal, sources=[1], seed=0).X[0, -1] == 1

@@ -51,6 +51,14 @@ def test_a_narrow_peak_is_found_from_a_sample_on_its_flank():
     assert score(best_row(score, box(6)).view(1, 1, -1)) < 0.01
 
 
+def test_an_infinite_slope_along_a_fixed_column_does_not_stop_the_climb():
+    def score(X):
+        return -X[..., 0, 0].sqrt() - 100 * (X[..., 0, 1:] - 0.3).square().sum(-1)
+
+    found = best_row(score, Domain(tensor([[0, 0, 0, 0], [0, 1, 1, 1]])))
+    torch.testing.assert_close(found, tensor([0, 0.3, 0.3, 0.3]), atol=2e-3, rtol=0)
+
+
 @pytest.mark.parametrize(("d", "distinct"), [(1, 2), (6, 64), (70, 128)])
 def test_no_corner_is_repeated(d, distinct):
     for rows in box(d).corners(128, generators(0, 1)).unbind(1):
