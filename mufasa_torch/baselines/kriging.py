@@ -98,14 +98,13 @@ class KrigingLevel:
         first = self.log_lengthscale if warm_start is None else warm_start
         starts = torch.cat([first[None], fresh])
         lower, upper = self.X.new_tensor(LIMITS["lengthscale"])
-        tolerance = options.least_gain(has_priors=False)
         ends, values = minimize(
             lambda points, _: self.loss(points),
             starts,
             lower,
             upper,
             max_iterations=options.max_iterations,
-            tolerance=tolerance,
+            tolerance=options.tolerance,
             max_step=2.0,
             groups=starts.new_zeros(len(starts), dtype=torch.long),
             margin=1.0,
@@ -113,7 +112,7 @@ class KrigingLevel:
         if not values.isfinite().any():
             raise ModelFittingError("A level's covariance could not be factorised at any start.")
         # Two points say nothing about a length scale. In such a tie the first start stays.
-        best = (values <= values.min() + tolerance).nonzero()[0, 0]
+        best = (values <= values.min() + options.tolerance).nonzero()[0, 0]
         return KrigingLevel(self.X, self.y, self.below, ends[best])
 
     def loss(self, log_lengthscale: Tensor) -> Evaluation:

@@ -23,6 +23,9 @@ from mufasa_torch.models.veto import apply_veto
 
 # With fewer, the data seldom outweigh the priors that a trend's variance goes against.
 _FEWEST_ROWS_FOR_A_TREND = 80
+# Up to here one more can change the order of the latent positions, however many cheap rows there
+# are, and no gradient carries one position past another.
+_FEW_TARGET_ROWS = 10
 
 
 @dataclass(frozen=True)
@@ -32,20 +35,15 @@ class FitOptions:
     Attributes:
         fresh_starts: The number of fresh starts; by default it falls as the data grow.
         max_iterations: The most iterations of a start.
-        tolerance: A start has converged when a step gains less log posterior than this. By
-            default 0.01 under priors, and 0.002 for plain maximum likelihood.
+        tolerance: A start has converged when a step gains less log posterior than this. It is
+            small because little gains add up along a nearly flat valley.
         seed: Chooses the fresh starts.
     """
 
     fresh_starts: int | None = None
     max_iterations: int = 60
-    tolerance: float | None = None
+    tolerance: float = 2e-3
     seed: int = 0
-
-    def least_gain(self, has_priors: bool) -> float:
-        """The tolerance. Without priors, small gains can add up along a nearly flat valley."""
-        default = 1e-2 if has_priors else 2e-3
-        return default if self.tolerance is None else self.tolerance
 
 
 def fit_hyperparameters(
@@ -147,7 +145,7 @@ def _best_of(
         lower,
         upper,
         max_iterations=options.max_iterations,
-        tolerance=options.least_gain("priors" in loss.structure.parts),
+        tolerance=options.tolerance,
         max_step=2.0,
         groups=replicate,
         margin=1.0,
@@ -171,7 +169,8 @@ def _count_fresh_starts(
     cheap, target = (int(min(2.0, (rows / n) ** 2) + chance) for rows in (50, 125))
     if "discrepancy" not in structure.blocks:
         target = 2  # No leap to a trend makes up for fewer.
-    return cheap + (target - cheap) * target_is_new
+    is_scarce = data.points.source[..., structure.sources.reference].sum(-1) <= _FEW_TARGET_ROWS
+    return cheap + (torch.where(is_scarce, 2, target) - cheap) * target_is_new
 
 
 def _target_is_new(structure: Structure, data: Data) -> Tensor:

@@ -127,6 +127,14 @@ def test_the_papers_model_gets_two_fresh_starts_for_a_target_row_however_many_ro
     assert draw.call_args.args[2] == 2
 
 
+@pytest.mark.parametrize(("target_rows", "counts"), [(10, {2}), (11, {0, 1})])
+def test_a_scarce_target_row_gets_two_fresh_starts_among_many_cheap_rows(target_rows, counts):
+    model = MultiFidelityLVGP(*(part.flip(0) for part in data((target_rows, 240))))
+    with patch.object(fitting, "fresh_starts", wraps=fitting.fresh_starts) as draw:
+        model.fit(model.hyperparameter_vector(), max_iterations=1)
+    assert draw.call_args.args[2] in counts
+
+
 @pytest.mark.parametrize(("factor", "offset"), [(-1, 0), (-3, 50), (1e3, 1e6)])
 def test_a_source_in_other_units_or_of_opposite_sign_still_helps(factor, offset):
     X, Y = data((10, 30))
