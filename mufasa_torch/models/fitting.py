@@ -82,7 +82,7 @@ def fit_hyperparameters(
 
     is_due = counts > 0
     if options.fresh_starts is None:
-        is_due |= _target_is_new(structure, data)
+        is_due |= data.points.is_target(structure)[:, -1]
     if is_due.any():
         best, value = _try_leaps(loss, best, value, is_due, frozen, options)
 
@@ -159,7 +159,8 @@ def _count_fresh_starts(
 ) -> Tensor:
     """How many fresh starts each replicate gets."""
     n = data.y.shape[-1]
-    target_is_new = _target_is_new(structure, data).long()
+    is_target = data.points.is_target(structure)
+    target_is_new = is_target[:, -1].long()
     if options.fresh_starts is not None:
         return torch.full_like(target_is_new, options.fresh_starts)
     if not is_warm:
@@ -167,15 +168,9 @@ def _count_fresh_starts(
     # One more row moves the optimum less the more rows there are, and most if it is the target's.
     chance = rng.random()
     cheap, target = (int(min(2.0, (rows / n) ** 2) + chance) for rows in (50, 125))
-    if "discrepancy" not in structure.blocks:
-        target = 2  # No leap to a trend makes up for fewer.
-    is_scarce = data.points.source[..., structure.sources.reference].sum(-1) <= _FEW_TARGET_ROWS
-    return cheap + (torch.where(is_scarce, 2, target) - cheap) * target_is_new
-
-
-def _target_is_new(structure: Structure, data: Data) -> Tensor:
-    """Flags for the replicates whose last row is the target's."""
-    return data.points.source[:, -1, structure.sources.reference] > 0
+    # Fewer than two do only where a leap to a trend makes up for them.
+    fewer_do = (is_target.sum(-1) > _FEW_TARGET_ROWS) & ("discrepancy" in structure.blocks)
+    return cheap + (torch.where(fewer_do, target, 2) - cheap) * target_is_new
 
 
 def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:

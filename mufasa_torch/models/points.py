@@ -25,6 +25,10 @@ class Points(NamedTuple):
             tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
         )
 
+    def is_target(self, structure: Structure) -> Tensor:
+        """`batch x n` flags for the target's rows."""
+        return self.source[..., structure.sources.reference] > 0
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "Points":
         return Points(
             function(self.x), function(self.source), tuple(map(function, self.categories))

@@ -206,8 +206,7 @@ class Snapshot(Model):
 
     def is_target(self) -> Tensor:
         """`batch x n` flags for the target's rows."""
-        flags = self.points.source[..., self.structure.sources.reference] > 0
-        return flags.expand(*self.batch_shape, -1)
+        return self.points.is_target(self.structure).expand(*self.batch_shape, -1)
 
     def best(self, maximize: bool) -> Tensor:
         """The best of the target's outcomes, of shape `batch`."""

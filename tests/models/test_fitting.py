@@ -120,16 +120,14 @@ def test_a_new_target_row_makes_a_fit_of_smooth_data_leap_to_a_shared_trend(monk
     assert log_posterior(leapt) > log_posterior(local) + 3
 
 
-def test_the_papers_model_gets_two_fresh_starts_for_a_target_row_however_many_rows():
-    model = MultiFidelityLVGP(*(part.flip(0) for part in data((20, 230))), variant="paper")
-    with patch.object(fitting, "fresh_starts", wraps=fitting.fresh_starts) as draw:
-        model.fit(model.hyperparameter_vector(), max_iterations=1)
-    assert draw.call_args.args[2] == 2
-
-
-@pytest.mark.parametrize(("target_rows", "counts"), [(10, {2}), (11, {0, 1})])
-def test_a_scarce_target_row_gets_two_fresh_starts_among_many_cheap_rows(target_rows, counts):
-    model = MultiFidelityLVGP(*(part.flip(0) for part in data((target_rows, 240))))
+@pytest.mark.parametrize(
+    ("variant", "sizes", "counts"),
+    [("paper", (20, 230), {2}), ("robust", (10, 240), {2}), ("robust", (11, 240), {0, 1})],
+)
+def test_a_target_row_gets_two_fresh_starts_if_scarce_or_in_the_papers_model(
+    variant, sizes, counts
+):
+    model = MultiFidelityLVGP(*(part.flip(0) for part in data(sizes)), variant=variant)
     with patch.object(fitting, "fresh_starts", wraps=fitting.fresh_starts) as draw:
         model.fit(model.hyperparameter_vector(), max_iterations=1)
     assert draw.call_args.args[2] in counts
