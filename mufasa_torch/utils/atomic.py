@@ -1,0 +1,46 @@
+"""Writing a file so that a crash leaves the old one or the new one, whole."""
+
+import errno
+import os
+import shutil
+import time
+import uuid
+from pathlib import Path
+
+# Seconds between attempts, 2.5 in all. Windows refuses a rename while an editor, a virus scanner
+# or a backup has the file open, and a network drive may be away for a moment.
+RETRY_PAUSES = (0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.24)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace the file at `path` in one step, keeping its permissions and any link to it.
+
+    Raises:
+        OSError: If the folder is missing, or every attempt fails. It has the kind of the last
+            failure, and `path` as its `filename`. The old file is then unchanged.
+    """
+    target = path.resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(errno.ENOENT, f"There is no folder {target.parent}", str(path))
+    for pause in (*RETRY_PAUSES, None):
+        try:
+            return _replace(target, content)
+        except OSError as error:
+            if pause is None:
+                # As it stands, the error names a temporary file that the user has never seen.
+                raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
+            time.sleep(pause)
+
+
+def _replace(target: Path, content: bytes) -> None:
+    temporary = target.with_name(f".mufasa-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, temporary)
+        temporary.replace(target)
+    finally:
+        temporary.unlink(missing_ok=True)
