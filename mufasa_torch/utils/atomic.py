@@ -24,7 +24,8 @@ def write_atomically(path: Path, content: bytes) -> None:
         raise FileNotFoundError(errno.ENOENT, f"There is no folder {target.parent}", str(path))
     for pause in (*RETRY_PAUSES, None):
         try:
-            return _replace(target, content)
+            _replace(target, content)
+            return
         except OSError as error:
             if pause is None:
                 # As it stands, the error names a temporary file that the user has never seen.
