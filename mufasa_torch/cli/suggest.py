@@ -10,13 +10,13 @@ import typer
 from typer import Argument, Option
 
 from mufasa_torch.campaign.files import read_study
-from mufasa_torch.campaign.files.numbers import Mark
 from mufasa_torch.campaign.files.report import report
 from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
-from mufasa_torch.campaign.files.table import Layout
-from mufasa_torch.campaign.files.writing import continuation, format_rows
 from mufasa_torch.campaign.limits import MAX_BATCH
 from mufasa_torch.cli.messages import plain_warnings, say
+from mufasa_torch.io.numbers import Mark
+from mufasa_torch.io.table import Layout
+from mufasa_torch.io.writing import continuation, format_rows
 
 if TYPE_CHECKING:
     import pandas as pd

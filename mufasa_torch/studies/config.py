@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, model_validator
 
-from mufasa_torch.campaign.files.columns import Kind, Number, Text
-from mufasa_torch.campaign.files.numbers import Mark
-from mufasa_torch.campaign.files.table import read_table
-from mufasa_torch.campaign.files.text import FileError, quote, read_toml, warn
+from mufasa_torch.io.columns import Kind, Number, Text
+from mufasa_torch.io.numbers import Mark
+from mufasa_torch.io.table import read_table
+from mufasa_torch.io.text import FileError, quote, read_toml, warn
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.methods import Method, builtin_methods
 

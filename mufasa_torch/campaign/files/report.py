@@ -3,8 +3,8 @@
 import math
 from typing import TYPE_CHECKING, Any
 
-from mufasa_torch.campaign.files.table import Table
 from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.io.table import Table
 
 if TYPE_CHECKING:
     import pandas as pd

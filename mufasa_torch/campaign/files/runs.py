@@ -4,12 +4,12 @@ import math
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mufasa_torch.campaign.files.columns import Choice, Kind, Number, Text
-from mufasa_torch.campaign.files.numbers import Mark
 from mufasa_torch.campaign.files.study import Study, input_kinds, read_study, reported_in, to_frame
-from mufasa_torch.campaign.files.table import Table, read_table
-from mufasa_torch.campaign.files.text import MEGABYTE
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.io.columns import Choice, Kind, Number, Text
+from mufasa_torch.io.numbers import Mark
+from mufasa_torch.io.table import Table, read_table
+from mufasa_torch.io.text import MEGABYTE
 
 if TYPE_CHECKING:
     import pandas as pd

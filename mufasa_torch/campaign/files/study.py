@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mufasa_torch.campaign.files.columns import Choice, Kind, Number, Text
-from mufasa_torch.campaign.files.numbers import Mark, readings
-from mufasa_torch.campaign.files.table import Table, read_table
-from mufasa_torch.campaign.files.text import FileError, fold, listing, read_toml, warn
 from mufasa_torch.campaign.specs import Input, Spec, parse_spec, whole_number
+from mufasa_torch.io.columns import Choice, Kind, Number, Text
+from mufasa_torch.io.numbers import Mark, readings
+from mufasa_torch.io.table import Table, read_table
+from mufasa_torch.io.text import FileError, fold, listing, read_toml, warn
 
 if TYPE_CHECKING:
     import pandas as pd

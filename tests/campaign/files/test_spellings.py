@@ -12,11 +12,11 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from mufasa_torch.campaign.files import FileError, Study, read_runs
-from mufasa_torch.campaign.files.columns import Choice, Number, Text
 from mufasa_torch.campaign.files.runs import read_runs_table
-from mufasa_torch.campaign.files.table import read_table
-from mufasa_torch.campaign.files.writing import continuation, format_rows
 from mufasa_torch.campaign.specs import parse_spec
+from mufasa_torch.io.columns import Choice, Number, Text
+from mufasa_torch.io.table import read_table
+from mufasa_torch.io.writing import continuation, format_rows
 
 # The examples are small as they are, and shrinking one takes most of a minute.
 seeded = settings(derandomize=True, deadline=None, max_examples=80, phases=[Phase.generate])

@@ -5,10 +5,11 @@ import zipfile
 import openpyxl
 import pytest
 
-from mufasa_torch.campaign.files import FileError, FileWarning, grid
-from mufasa_torch.campaign.files.columns import Choice, Number, Text
-from mufasa_torch.campaign.files.table import read_table
-from mufasa_torch.campaign.files.writing import continuation
+from mufasa_torch.io import grid
+from mufasa_torch.io.columns import Choice, Number, Text
+from mufasa_torch.io.table import read_table
+from mufasa_torch.io.text import FileError, FileWarning
+from mufasa_torch.io.writing import continuation
 
 XY = {"x": Number(), "y": Number()}
 

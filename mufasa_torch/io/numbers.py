@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Literal
 
-from mufasa_torch.campaign.files.text import quote
+from mufasa_torch.io.text import quote
 
 Mark = Literal[".", ","]
 Readings = dict[Mark, float]

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from mufasa_torch.campaign.files.columns import Kind, Number, make_parsers
-from mufasa_torch.campaign.files.grid import (
+from mufasa_torch.io.columns import Kind, Number, make_parsers
+from mufasa_torch.io.grid import (
     MAX_TABLE_BYTES,
     SEPARATORS,
     Block,
@@ -15,8 +15,8 @@ from mufasa_torch.campaign.files.grid import (
     as_text,
     read_grid,
 )
-from mufasa_torch.campaign.files.numbers import Mark
-from mufasa_torch.campaign.files.text import FileError, fold, listing, quote, warn
+from mufasa_torch.io.numbers import Mark
+from mufasa_torch.io.text import FileError, fold, listing, quote, warn
 
 MAX_PROBLEMS_SHOWN = 10
 

@@ -12,7 +12,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
-from mufasa_torch.campaign.files.text import (
+from mufasa_torch.io.text import (
     MEGABYTE,
     FileError,
     decode,
@@ -24,7 +24,7 @@ from mufasa_torch.campaign.files.text import (
     trim,
     warn,
 )
-from mufasa_torch.campaign.files.workbook import is_workbook, open_sheets
+from mufasa_torch.io.workbook import is_workbook, open_sheets
 
 MAX_TABLE_BYTES = 100 * MEGABYTE
 MAX_CELLS = 10_000_000

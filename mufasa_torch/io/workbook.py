@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
-from mufasa_torch.campaign.files.text import MEGABYTE, FileError
+from mufasa_torch.io.text import MEGABYTE, FileError
 
 
 def is_workbook(data: bytes) -> bool:

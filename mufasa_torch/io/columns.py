@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
 
-from mufasa_torch.campaign.files.grid import Cell, as_text
-from mufasa_torch.campaign.files.numbers import Mark, is_ambiguous, marks_shown, readings, settle
-from mufasa_torch.campaign.files.text import fold, listing, quote
+from mufasa_torch.io.grid import Cell, as_text
+from mufasa_torch.io.numbers import Mark, is_ambiguous, marks_shown, readings, settle
+from mufasa_torch.io.text import fold, listing, quote
 
 
 @dataclass(frozen=True)

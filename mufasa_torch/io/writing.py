@@ -8,10 +8,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mufasa_torch.campaign.files.grid import MAX_TABLE_BYTES, looks_like_formula
-from mufasa_torch.campaign.files.numbers import Mark, format_number
-from mufasa_torch.campaign.files.text import FileError, decode, detect_encoding, read_bytes
-from mufasa_torch.campaign.files.workbook import is_workbook
+from mufasa_torch.io.grid import MAX_TABLE_BYTES, looks_like_formula
+from mufasa_torch.io.numbers import Mark, format_number
+from mufasa_torch.io.text import FileError, decode, detect_encoding, read_bytes
+from mufasa_torch.io.workbook import is_workbook
 
 _NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][+-]?\d+)?")
 
