@@ -23,10 +23,10 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from mufasa_torch import ModelAverage, MultiFidelityLVGP
-from mufasa_torch.models.rows import with_source
 from mufasa_torch.models.structure import ROBUST_PARTS
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
+from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.utils.rows import with_source
 
 PAPER = ("simple1d_gf", "sasena_bo", "borehole_gf", "wing_gf")
 EXTRA = ("hartmann6_gf", "ishigami_gf", "styblinski_gf")

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from mufasa_torch import Search
 from mufasa_torch.optim import NoCandidateError
-from mufasa_torch.optim.situation import Situation
+from mufasa_torch.optim.state import Situation
 
 EFFORT = 20
 # The default rule of fitting has no first stage, so the paper's is checked as well.

@@ -35,8 +35,8 @@ from paper_runs import Run
 from torch import Tensor
 
 from mufasa_torch import MultiFidelityLVGP, Search, preposterior_variance
-from mufasa_torch.models.loss import Loss
-from mufasa_torch.models.rows import with_source
+from mufasa_torch.models.dense.loss import Loss
+from mufasa_torch.utils.rows import with_source
 
 
 @dataclass(frozen=True)

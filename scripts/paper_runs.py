@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from mufasa_torch import MultiFidelityLVGP, suggest
-from mufasa_torch.models.rows import with_source
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
+from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.utils.rows import with_source
 
 # One in so many of the rows that pad a start design is the target's.
 TARGET_EVERY = 15

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.improvement import log_improvement, log_improvement_slopes
-from mufasa_torch.models.points import Points
-from mufasa_torch.models.rows import Rescaling, with_source, without_source
+from mufasa_torch.models.encoding import Points
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
-from mufasa_torch.models.workspace import Workspace
+from mufasa_torch.numerics.workspace import Workspace
+from mufasa_torch.utils.rows import Rescaling, with_source, without_source
 
 # How many covariances to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
 _CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}

@@ -8,10 +8,10 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mufasa_torch.models.checks import DataError
-from mufasa_torch.models.points import Points
+from mufasa_torch.models.encoding import Points
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.target_model import TargetModel
+from mufasa_torch.utils.checks import DataError
 
 
 class MeanSquaredError(AnalyticAcquisitionFunction):

@@ -10,9 +10,9 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.acquisition.improvement import log_improvement_reduction
-from mufasa_torch.models.checks import DataError, check_rows
-from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.models.preposterior import Preposterior
+from mufasa_torch.utils.checks import DataError, check_rows
+from mufasa_torch.utils.costs import Costs, CostsOption
 
 
 class ReductionPerCost(AcquisitionFunction):

@@ -18,14 +18,14 @@ from torch import Tensor
 
 from mufasa_torch.baselines.kriging import KrigingLevel
 from mufasa_torch.baselines.recursion import Recursion
-from mufasa_torch.models.checks import (
+from mufasa_torch.models.fitting import FitOptions
+from mufasa_torch.utils.checks import (
     DataError,
     ShapeError,
     check_bounds,
     check_observations,
     check_rows,
 )
-from mufasa_torch.models.fitting import FitOptions
 
 # Few enough that their correlations with the data stay in the processor's cache.
 _CHUNK_POINTS = 128

@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mufasa_torch.models.fitting import FitOptions
-from mufasa_torch.models.newton import Evaluation, minimize
 from mufasa_torch.models.structure import LIMITS
+from mufasa_torch.numerics.minimize import Evaluation, minimize
 
 NUGGET = 1e-8
 # ρ and the mean would fit two points exactly, and leave no residual to estimate a variance from.

@@ -23,10 +23,10 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.checks import DataError, ShapeError, check_choice
-from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.optim import NoCandidateError, Search, arguments
-from mufasa_torch.optim.situation import Situation
+from mufasa_torch.optim.state import Situation
+from mufasa_torch.utils.checks import DataError, ShapeError, check_choice
+from mufasa_torch.utils.costs import Costs, CostsOption
 
 # Below the logarithm of any positive score, and above that of a row that is not allowed.
 _NO_BENEFIT = -1e301

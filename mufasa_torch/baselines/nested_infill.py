@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.baselines.cokriging import CoKriging
-from mufasa_torch.models.checks import check_bounds
-from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.optim import NoCandidateError
 from mufasa_torch.optim.arguments import read_seeds
 from mufasa_torch.optim.search import Domain, Search, for_one_source, maximize
+from mufasa_torch.utils.checks import check_bounds
+from mufasa_torch.utils.costs import Costs, CostsOption
 
 # Points this close in every input, relative to its range, are the same point.
 _SAME_POINT = 1e-4

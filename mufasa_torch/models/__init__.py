@@ -1,8 +1,8 @@
 """The latent-variable GP, its fit, and what can be read off it."""
 
+from mufasa_torch.kernels.latent import LatentKernel
 from mufasa_torch.models.average import ModelAverage
 from mufasa_torch.models.diagnostics import SourceDiagnostics, diagnose_sources
-from mufasa_torch.models.latent_kernel import LatentKernel
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.preposterior import preposterior_variance
 

@@ -8,10 +8,10 @@ from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
-from mufasa_torch.models.checks import DataError, check_bounds, check_choice, check_whole, is_number
-from mufasa_torch.models.levels import Levels
-from mufasa_torch.models.rows import with_source
+from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, Structure
+from mufasa_torch.utils.checks import DataError, check_bounds, check_choice, check_whole, is_number
+from mufasa_torch.utils.rows import with_source
 
 NoiseOption = str | float | Mapping[int, str | float] | None
 

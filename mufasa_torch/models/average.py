@@ -13,12 +13,12 @@ from botorch.models.model import Model
 from botorch.posteriors import Posterior
 from torch import Tensor
 
-from mufasa_torch.models.checks import DataError, check_rows
+from mufasa_torch.models.dense.loss import Loss
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
-from mufasa_torch.models.loss import Loss
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.snapshot import Snapshot, normal_posterior
 from mufasa_torch.models.structure import KERNELS
+from mufasa_torch.utils.checks import DataError, check_rows
 
 # Above this many rows the hyperparameters are well determined, and the draws are dear.
 _MOST_ROWS_TO_SAMPLE = 400

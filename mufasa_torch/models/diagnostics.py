@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.costs import Costs, CostsOption
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
-from mufasa_torch.models.rows import with_source, without_source
 from mufasa_torch.models.snapshot import Projection
+from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.rows import with_source, without_source
 
 _Z_95 = 1.959963984540054
 # More inputs than this would add little to a correlation but its cost.

@@ -16,20 +16,19 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
-from mufasa_torch.models.checks import (
+from mufasa_torch.models.dense.covariance import Covariance
+from mufasa_torch.models.encoding import Data, Points
+from mufasa_torch.models.module_tree import Modules
+from mufasa_torch.models.snapshot import Snapshot, normal_posterior
+from mufasa_torch.models.structure import Structure
+from mufasa_torch.utils.checks import (
     DataError,
     ShapeError,
     check_observations,
     check_rows,
     check_whole,
 )
-from mufasa_torch.models.dense import Covariance
-from mufasa_torch.models.loss import Data
-from mufasa_torch.models.modules import Modules
-from mufasa_torch.models.points import Points
-from mufasa_torch.models.rows import Rescaling, join_rows
-from mufasa_torch.models.snapshot import Snapshot, normal_posterior
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.utils.rows import Rescaling, join_rows
 
 
 class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):

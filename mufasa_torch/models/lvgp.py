@@ -13,15 +13,15 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from mufasa_torch.models import arguments
-from mufasa_torch.models.checks import DataError, ShapeError, check_observations, check_rows
 from mufasa_torch.models.exact_gp import DenseExactGP
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
-from mufasa_torch.models.modules import Modules
+from mufasa_torch.models.module_tree import Modules
 from mufasa_torch.models.moments import source_units
 from mufasa_torch.models.priors import StudentTPrior
-from mufasa_torch.models.rows import creating_on
 from mufasa_torch.models.structure import Structure
 from mufasa_torch.models.target_model import TargetModel
+from mufasa_torch.utils.checks import DataError, ShapeError, check_observations, check_rows
+from mufasa_torch.utils.rows import creating_on
 
 
 class MultiFidelityLVGP(DenseExactGP):

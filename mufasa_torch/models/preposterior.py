@@ -11,10 +11,10 @@ from botorch.models.model import Model
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mufasa_torch.models.checks import ShapeError, check_rows
 from mufasa_torch.models.exact_gp import DenseExactGP
-from mufasa_torch.models.rows import join_rows, with_source
 from mufasa_torch.models.snapshot import Projection, Snapshot
+from mufasa_torch.utils.checks import ShapeError, check_rows
+from mufasa_torch.utils.rows import join_rows, with_source
 
 
 def preposterior_variance(

@@ -16,11 +16,10 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mufasa_torch.models.checks import ShapeError
-from mufasa_torch.models.dense import Covariance
-from mufasa_torch.models.loss import Data
-from mufasa_torch.models.points import Points
-from mufasa_torch.models.rows import join_rows
+from mufasa_torch.models.dense.covariance import Covariance
+from mufasa_torch.models.encoding import Data, Points
+from mufasa_torch.utils.checks import ShapeError
+from mufasa_torch.utils.rows import join_rows
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
 SMALLEST_VARIANCE = 1e-14

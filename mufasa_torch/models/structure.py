@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.latent_kernel import initial_angles
-from mufasa_torch.models.levels import Levels
+from mufasa_torch.kernels.latent import initial_angles
+from mufasa_torch.kernels.levels import Levels
 
 KERNELS = ("rbf", "matern")
 ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "veto")

@@ -1,7 +1,7 @@
 """The target source of a multi-fidelity model, as a BoTorch model of its own."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -11,12 +11,10 @@ from botorch.posteriors import Posterior
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from mufasa_torch.models.checks import ShapeError
-from mufasa_torch.models.rows import with_source, without_source
+from mufasa_torch.models.exact_gp import DenseExactGP
 from mufasa_torch.models.snapshot import Snapshot
-
-if TYPE_CHECKING:
-    from mufasa_torch.models.lvgp import MultiFidelityLVGP
+from mufasa_torch.utils.checks import ShapeError
+from mufasa_torch.utils.rows import with_source, without_source
 
 # How many covariances `mean` holds at once.
 _CHUNK_ENTRIES = 2**18
@@ -25,7 +23,7 @@ _CHUNK_ENTRIES = 2**18
 class TargetModel(GPyTorchModel, FantasizeMixin):
     """A view of a model's target source, on the `d` input columns. It follows the model's fit."""
 
-    def __init__(self, model: "MultiFidelityLVGP | Snapshot") -> None:
+    def __init__(self, model: DenseExactGP | Snapshot) -> None:
         super().__init__()
         self.model = model
         self._num_outputs = 1

@@ -12,9 +12,9 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.checks import DataError, ShapeError, check_bounds, check_rows
-from mufasa_torch.models.rows import without_source
-from mufasa_torch.optim.domain import Constraint, Domain
+from mufasa_torch.optim.search.domain import Constraint, Domain
+from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows
+from mufasa_torch.utils.rows import without_source
 
 
 def read_domain(

@@ -12,12 +12,9 @@ from botorch.acquisition import AcquisitionFunction
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.checks import DataError, check_choice
-from mufasa_torch.models.costs import Costs, CostsOption
-from mufasa_torch.models.rows import without_source
-from mufasa_torch.optim import arguments, default_rules, rules
-from mufasa_torch.optim.domain import Constraint
-from mufasa_torch.optim.first_stage import (
+from mufasa_torch.optim import arguments
+from mufasa_torch.optim.rules import default, paper
+from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
     OPTIMISING_RULES,
     FirstStage,
@@ -26,7 +23,11 @@ from mufasa_torch.optim.first_stage import (
     users_rule,
 )
 from mufasa_torch.optim.search import Search
-from mufasa_torch.optim.situation import Situation
+from mufasa_torch.optim.search.domain import Constraint
+from mufasa_torch.optim.state import Situation
+from mufasa_torch.utils.checks import DataError, check_choice
+from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.rows import without_source
 
 
 class NoCandidateError(ValueError):
@@ -171,7 +172,7 @@ def suggest(
         X=X,
         target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
         scores={each: by_source.get(each, torch.zeros_like(scores[0])) for each in model.sources},
-        reasons=np.array([*rules.REASONS.values()])[
+        reasons=np.array([*paper.REASONS.values()])[
             torch.stack(reasons, dim=-1).cpu().numpy()
         ].tolist(),
         candidate_index=None
@@ -186,9 +187,9 @@ def _compose_rule(
     first_stage: FirstStage | None,
     shuffle: bool,
     second_stage: str | None,
-) -> Callable[[Situation], rules.Choice]:
+) -> Callable[[Situation], paper.Choice]:
     if second_stage is not None:
-        check_choice("second_stage", second_stage, rules.SECOND_STAGES)
+        check_choice("second_stage", second_stage, paper.SECOND_STAGES)
     if isinstance(first_stage, str):
         check_choice("first_stage", first_stage, FITTING_RULES + OPTIMISING_RULES)
     elif first_stage is not None and not callable(first_stage):
@@ -215,10 +216,10 @@ def _compose_rule(
 
     locator = None if first_stage is None else first
     if second_stage is not None:
-        return partial(rules.paper_rule, first_stage=locator, second_stage=second_stage)
+        return partial(paper.paper_rule, first_stage=locator, second_stage=second_stage)
     if goal == "fit":
-        return partial(default_rules.fit_rule, first_stage=locator)
-    return partial(default_rules.optimisation_rule, first_stage=first)
+        return partial(default.fit_rule, first_stage=locator)
+    return partial(default.optimisation_rule, first_stage=first)
 
 
 def _acquisition(
@@ -248,7 +249,7 @@ def _believing(model: MultiFidelityLVGP, situation: Situation) -> MultiFidelityL
     return model.condition_on_observations(pending, model.posterior(pending).mean)
 
 
-def _winner(choice: rules.Choice, situation: Situation, position: int) -> tuple[Tensor, Tensor]:
+def _winner(choice: paper.Choice, situation: Situation, position: int) -> tuple[Tensor, Tensor]:
     """The `batch x (d+1)` best offer and the reason for it."""
     best, source = choice.offers.log_scores.max(dim=0, keepdim=True)
     stuck = best[0].isinf() | (situation.iterations < 1)

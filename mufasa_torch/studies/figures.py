@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from mufasa_torch import plots
 from mufasa_torch.plots.style import add_legend, prepare_axes
-from mufasa_torch.studies.case import Case
+from mufasa_torch.studies.study_setup import Case
 
 _DPI = 130
 

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.seeds import Stream, derive_seed
+from mufasa_torch.studies.study_setup import Case
 
 
 class Replicate:

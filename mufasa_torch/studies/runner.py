@@ -8,12 +8,12 @@ import torch
 from botorch.exceptions import ModelFittingError
 
 from mufasa_torch.optim import NoCandidateError
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.errors import StudyError
 from mufasa_torch.studies.folder import Record
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.seeds import derive_seed
 from mufasa_torch.studies.strategies import Strategy, make_strategy
+from mufasa_torch.studies.study_setup import Case
 
 Progress = dict[tuple[str, int], float]
 

@@ -12,14 +12,14 @@ from torch import Tensor
 from mufasa_torch.baselines import CoKriging, biased_sources, suggest_cokriging, suggest_mfca
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.fitting import FitOptions
-from mufasa_torch.models.rows import with_source
 from mufasa_torch.optim import Search, suggest
 from mufasa_torch.studies import space_filling
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.designs import box_design, farthest_points
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.seeds import Stream, generator
+from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.utils.rows import with_source
 
 # Arguments that the study supplies, or that a config cannot express.
 _NOT_OPTIONS = {

@@ -21,7 +21,7 @@ from mufasa_torch.studies.folder import Folder, Record
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mufasa_torch.studies.case import Case
+    from mufasa_torch.studies.study_setup import Case
 
 _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -77,8 +77,8 @@ def run_study(
         methods = [methods] if isinstance(methods, str) else list(methods)
     checked, home = load_config(config, methods=methods, replicates=replicates, seed=seed)
 
-    from mufasa_torch.studies.case import Case
     from mufasa_torch.studies.strategies import make_strategy
+    from mufasa_torch.studies.study_setup import Case
 
     case = Case(checked, home, device)
     limits = {
@@ -114,8 +114,8 @@ def _batches(
 
 def _run_job(config: Config, home: Path, device: str, name: str, batch: list[int]) -> Iterator[Any]:
     # The problem is loaded anew, not sent: a user's functions need not be picklable.
-    from mufasa_torch.studies.case import Case
     from mufasa_torch.studies.runner import run_batch
+    from mufasa_torch.studies.study_setup import Case
 
     return run_batch(Case(config, home, device), name, batch)
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mufasa_torch.studies.case import HISTORY_COLUMNS, Case
 from mufasa_torch.studies.folder import Record
+from mufasa_torch.studies.study_setup import HISTORY_COLUMNS, Case
 
 _SPREAD_METRICS = (
     "rrmse",

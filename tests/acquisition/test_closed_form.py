@@ -6,7 +6,7 @@ from botorch.acquisition.analytic import _log_ei_helper
 from botorch.models.transforms import Normalize
 
 from mufasa_torch.acquisition.closed_form import LogImprovement, LogVariance, LogVarianceReduction
-from mufasa_torch.models.rows import without_source
+from mufasa_torch.utils.rows import without_source
 from tests.models.helpers import assert_close, at, data, inputs, rows, scrambled, with_category
 
 X, Y = data((5, 6, 4))

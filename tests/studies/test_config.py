@@ -3,9 +3,9 @@ import sys
 import pytest
 
 from mufasa_torch.studies import StudyError
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config, packaged_configs
 from mufasa_torch.studies.strategies import make_strategy
+from mufasa_torch.studies.study_setup import Case
 
 SASENA = {"problem": "sasena", "goal": "minimize", "start": {"sizes": 2}, "stop": {"iterations": 1}}
 

@@ -7,8 +7,8 @@ import pytest
 from mufasa_torch.campaign.files import FileWarning
 from mufasa_torch.problems import TableReplay
 from mufasa_torch.studies import StudyError
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
+from mufasa_torch.studies.study_setup import Case
 
 CONFIG = """goal = "maximize"
 start.sizes = 1

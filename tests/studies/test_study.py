@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from mufasa_torch import MultiFidelityLVGP
-from mufasa_torch.models.rows import with_source
 from mufasa_torch.problems import Sasena
 from mufasa_torch.studies import StudyError, run_study, runner, strategies
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.methods import builtin_methods
 from mufasa_torch.studies.seeds import derive_seed
 from mufasa_torch.studies.strategies import Strategy, make_strategy
+from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.utils.rows import with_source
 
 SASENA = {
     "problem": "sasena",

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from mufasa_torch.studies import tables
-from mufasa_torch.studies.case import Case
 from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.folder import Record
+from mufasa_torch.studies.study_setup import Case
 
 
 def record(replicate, *rows):

@@ -1,0 +1,85 @@
+"""Rows and training data in the form that the covariance reads."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.models.structure import Structure
+from mufasa_torch.utils.rows import by_row, join_rows
+
+
+class Points(NamedTuple):
+    """Rows of a transformed `batch x n x (d+1)` tensor, split by the kind of column."""
+
+    x: Tensor  # batch x n x continuous inputs, centred on the unit cube
+    source: Tensor  # batch x n x sources, one-hot
+    categories: tuple[Tensor, ...]  # each batch x n x levels, one-hot
+
+    @classmethod
+    def of(cls, X: Tensor, structure: Structure) -> "Points":
+        return cls(
+            X[..., list(structure.continuous)] - 0.5,
+            structure.sources.one_hot(X[..., structure.source_column]),
+            tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
+        )
+
+    def is_target(self, structure: Structure) -> Tensor:
+        """`batch x n` flags for the target's rows."""
+        return self.source[..., structure.sources.reference] > 0
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Points":
+        return Points(
+            function(self.x), function(self.source), tuple(map(function, self.categories))
+        )
+
+    def extend(self, other: "Points") -> "Points":
+        """These rows, followed by those of `other`."""
+        pairs = zip(
+            (self.x, self.source, *self.categories),
+            (other.x, other.source, *other.categories),
+            strict=True,
+        )
+        x, source, *categories = (join_rows(*pair) for pair in pairs)
+        return Points(x, source, tuple(categories))
+
+    def powers(self) -> Tensor:
+        """The `batch x n x (1 + 2 inputs)` columns `1`, `x` and `x^2`."""
+        return torch.cat([self.x.new_ones(*self.x.shape[:-1], 1), self.x, self.x * self.x], dim=-1)
+
+    def levels(self) -> Tensor:
+        """The `batch x n x all levels` indicators of the source and of each category."""
+        return (
+            torch.cat([self.source, *self.categories], dim=-1) if self.categories else self.source
+        )
+
+    def take(self, by_source: Tensor) -> Tensor:
+        """Spread `batch x sources` values over the `batch x n` rows."""
+        return by_row(by_source, self.source)
+
+
+class Data(NamedTuple):
+    """Training data in the model's own units, as float64."""
+
+    points: Points
+    y: Tensor  # batch x n, in the fixed origin and unit of each source
+    known_noise: Tensor  # batch x n
+    log_jacobian: Tensor  # batch: what that change of units adds to the loss
+
+    def flatten(self) -> "Data":
+        """The same data with exactly one batch dimension."""
+        batch_shape, n = self.y.shape[:-1], self.y.shape[-1]
+        return Data(
+            self.points.map(
+                lambda part: part.expand(*batch_shape, -1, -1).reshape(
+                    batch_shape.numel(), *part.shape[-2:]
+                )
+            ),
+            self.y.reshape(-1, n),
+            self.known_noise.expand_as(self.y).reshape(-1, n),
+            self.log_jacobian.expand(batch_shape).reshape(-1),
+        )
+
+    def select(self, rows: Tensor) -> "Data":
+        return Data(self.points.map(lambda part: part[rows]), *(part[rows] for part in self[1:]))

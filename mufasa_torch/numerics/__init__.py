@@ -1,0 +1,1 @@
+"""The batched optimiser and its scratch memory. Neither knows of Gaussian processes."""

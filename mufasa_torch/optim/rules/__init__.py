@@ -1,0 +1,1 @@
+"""The two stages, and the rules that put them together to choose a row."""

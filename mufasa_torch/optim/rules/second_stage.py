@@ -1,0 +1,101 @@
+"""The second stage: each source's best offer for the location of interest (Eq. 19 and 20)."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.optim.search.climbs import Score
+from mufasa_torch.optim.state import Situation
+
+# The most rows already sampled, and reference points, that are tried as starts.
+_MOST_SAMPLES = 128
+
+
+class Offers(NamedTuple):
+    """The best row of each source in `situation.domains`."""
+
+    rows: Tensor  # sources x batch x (d+1)
+    log_scores: Tensor  # sources x batch: benefit per cost, or minus infinity without an offer
+
+    def where(self, condition: Tensor, other: "Offers") -> "Offers":
+        """These offers where the `sources x batch` flags hold, and `other` elsewhere."""
+        return Offers(
+            self.rows.where(condition.unsqueeze(-1), other.rows),
+            self.log_scores.where(condition, other.log_scores),
+        )
+
+
+def best_offers(
+    situation: Situation,
+    log_benefit: Score,
+    x_star: Tensor | None,
+    surcharge: Tensor | float = 0.0,
+    reserve: Tensor | float = 0.0,
+    reference: Tensor | None = None,
+) -> Offers:
+    """Search all sources at once.
+
+    Args:
+        situation: The state of the step.
+        log_benefit: The logarithm of the benefit of `r x batch x 1 x (d+1)` rows.
+        x_star: A `batch x d` start for every source. The benefit of one location of interest
+            peaks at or near it, often too narrowly for raw samples to find.
+        surcharge: Added to every cost, of shape `batch`.
+        reserve: The part of the budget that only the target may spend, of shape `batch`.
+        reference: The `batch x m x d` points that the benefit is a mean over. In many dimensions
+            they lie far apart, and it has a peak at each.
+    """
+    column, target = situation.structure.source_column, situation.structure.target
+
+    def log_score(X: Tensor) -> Tensor:
+        price = situation.cost(X.squeeze(-2)) + surcharge
+        return log_benefit(X) - price.log() + situation.log_chance(X)
+
+    def allowed(rows: Tensor) -> Tensor:
+        needed = situation.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
+        return situation.is_new(rows) & (needed <= situation.budget) & needed.isfinite()
+
+    samples = _observed_rows(situation)
+    if reference is not None and reference.shape[-1] > 2:
+        peaks = situation.at_target(reference[..., :_MOST_SAMPLES, :]).movedim(-2, 0)
+        samples = torch.cat([samples[-_MOST_SAMPLES // 4 :], peaks])
+    X, values = situation.maximize(
+        log_score,
+        [domain.with_source(source, column) for source, domain in situation.domains.items()],
+        purpose=3,
+        allowed=allowed,
+        seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
+        samples=samples,
+        benefit=log_benefit,
+        domains_compete=True,
+    )
+    X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
+    log_scores, best = values.max(dim=1, keepdim=True)
+    return Offers(X.take_along_dim(best.unsqueeze(-1), dim=1).squeeze(1), log_scores.squeeze(1))
+
+
+def _observed_rows(situation: Situation) -> Tensor:
+    """`m x batch x (d+1)` rows already sampled, which end with the latest and then the target's.
+
+    One source beside another's observation reveals their difference, in a narrow peak of benefit.
+    """
+    order = situation.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
+    return situation.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
+
+
+def target_offer(situation: Situation, x_star: Tensor, log_benefit: Tensor) -> Offers:
+    """The target at the `batch x d` location of interest, and no offer from any other source."""
+    row = situation.at_target(x_star)
+    cost = situation.cost(row)
+    available = (cost <= situation.budget) & situation.is_new(row.unsqueeze(0))[0]
+    if situation.structure.target in situation.domains:
+        available &= situation.domains[situation.structure.target].contains(x_star)
+    log_score = (log_benefit.clamp_min(-1e300) - cost.log()).masked_fill(~available, -math.inf)
+    nothing = torch.full_like(log_score, -math.inf)
+    log_scores = [
+        log_score if source == situation.structure.target else nothing
+        for source in situation.domains
+    ]
+    return Offers(row.expand(len(log_scores), *row.shape), torch.stack(log_scores))

@@ -1,0 +1,191 @@
+"""Where a search may look: a box with discrete columns and linear constraints, or a pool."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from itertools import product
+
+import numpy as np
+import torch
+from botorch.utils.sampling import get_polytope_samples
+from scipy.spatial import KDTree
+from scipy.stats import qmc
+from torch import Tensor
+
+from mufasa_torch.utils.rows import with_source
+
+Constraint = tuple[Tensor, Tensor, float]
+
+# Up to this many rows, scoring them all costs less than a search.
+_ENUMERATED_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A set of rows with `k` columns.
+
+    Attributes:
+        bounds: The `2 x k` box. A column with equal bounds is fixed.
+        candidates: An `N x k` pool, which then is the whole domain.
+        categories: The codes of each categorical column.
+        integers: The columns that take whole values.
+        constraints: BoTorch's `(indices, coefficients, rhs)`, for `sum(...) >= rhs`.
+    """
+
+    bounds: Tensor
+    candidates: Tensor | None = None
+    categories: Mapping[int, Sequence[int]] = field(default_factory=dict)
+    integers: Sequence[int] = ()
+    constraints: Sequence[Constraint] = ()
+
+    @property
+    def width(self) -> Tensor:
+        """The `k` ranges of the box, with 1 for a fixed column."""
+        width = self.bounds[1] - self.bounds[0]
+        return width.where(width > 0, 1.0)
+
+    def with_source(self, source: int, column: int) -> "Domain":
+        """This domain with a fixed source column inserted."""
+
+        def moved(index: int) -> int:
+            return index + (index >= column)
+
+        return replace(
+            self,
+            bounds=with_source(self.bounds, source, column),
+            candidates=(
+                None if self.candidates is None else with_source(self.candidates, source, column)
+            ),
+            categories={moved(index): codes for index, codes in self.categories.items()},
+            integers=[moved(index) for index in self.integers],
+            constraints=[(at + (at >= column), *rest) for at, *rest in self.constraints],  # type: ignore[misc]
+        )
+
+    def enumerated(self) -> "Domain":
+        """A small box of discrete columns as a pool, so that no row of it can be overlooked."""
+        values: list[Sequence[float]] = []
+        for column, (lower, upper) in enumerate(self.bounds.T.tolist()):
+            if column in self.categories:
+                values.append(self.categories[column])
+            elif column in self.integers and upper - lower < _ENUMERATED_ROWS:
+                values.append(range(int(lower), int(upper) + 1))
+            elif lower == upper:
+                values.append([lower])
+            else:
+                return self
+        if math.prod(map(len, values)) > _ENUMERATED_ROWS:
+            return self
+        rows = self.bounds.new_tensor(list(product(*values)))
+        return replace(self, candidates=rows[self.contains(rows)])
+
+    def contains(self, X: Tensor) -> Tensor:
+        """Flags of shape `...` for the `... x k` rows that meet the bounds and constraints."""
+        inside = (X.ge(self.bounds[0]) & X.le(self.bounds[1])).all(-1)
+        for indices, coefficients, rhs in self.constraints:
+            rounding = torch.finfo(X.dtype).eps * X[..., indices].abs()
+            slack = (1e-9 * self.width[indices] + rounding) @ coefficients.abs()
+            inside &= X[..., indices] @ coefficients >= rhs - slack
+        return inside
+
+    def snap(self, X: Tensor) -> Tensor:
+        """Move rows into the box and round their integer columns."""
+        X = X.clamp(self.bounds[0], self.bounds[1])
+        if self.integers:
+            X[..., self.integers] = X[..., self.integers].round()
+        return X
+
+    def sample(self, count: int, generators: Sequence[np.random.Generator], blur: bool) -> Tensor:
+        """Space-filling rows of shape `count x replicates x k`, one generator a replicate.
+
+        Args:
+            count: The number of rows; a smaller pool is returned whole.
+            generators: The random streams.
+            blur: True moves each point of one fixed design a little, and some onto the faces
+                of the box, as a search wants. False shifts the whole design, which keeps it
+                uniform, as an integral wants.
+        """
+        if self.candidates is not None:
+            size = len(self.candidates)
+            picks = [np.sort(rng.permutation(size)[:count]) for rng in generators]
+            return self.candidates[torch.as_tensor(np.stack(picks, 1), device=self.bounds.device)]
+        free = self._free_columns()
+        design = _design(count, len(free))
+        if blur:
+            cell = count ** (-1 / max(len(free), 1))
+            draws = [design + cell * rng.uniform(-1, 1, design.shape) for rng in generators]
+        else:
+            draws = [(design + rng.random(len(free))) % 1 for rng in generators]
+        unit = self.bounds.new_zeros(count, len(generators), self.bounds.shape[-1])
+        unit[..., free] = unit.new_tensor(np.stack(draws, 1).clip(0, 1))
+
+        # The end values of an integer column own half a unit beyond the box.
+        margin = torch.zeros_like(self.bounds[0])
+        margin[list(self.integers)] = 0.5
+        X = torch.lerp(self.bounds[0] - margin, self.bounds[1] + margin, unit)
+        for column, codes in self.categories.items():
+            position = (unit[..., column] * len(codes)).long().clamp_max(len(codes) - 1)
+            X[..., column] = X.new_tensor(codes)[position]
+        if self.constraints:
+            X = self.snap(X)
+            self._redraw_infeasible(X, generators)
+        return self.snap(X)
+
+    def corners(self, count: int, generators: Sequence[np.random.Generator]) -> Tensor:
+        """Up to `count x replicates x k` corners of the box, in any categories.
+
+        If `count` allows, these are all the corners. The constraints may exclude some of them.
+        """
+        free = self._free_columns()
+        X = replace(self, constraints=()).sample(min(count, 2 ** len(free)), generators, blur=False)
+        is_upper = self.bounds.mean(0) < X
+        # Counting in binary through the first columns keeps the corners from repeating.
+        counted = free[: len(X).bit_length() - 1]
+        digits = (np.arange(len(X))[:, None, None] >> np.arange(len(counted))) & 1
+        is_upper[..., counted] = is_upper.new_tensor(digits)
+        corners = self.bounds[1].where(is_upper, self.bounds[0])
+        corners[..., list(self.categories)] = X[..., list(self.categories)]
+        return corners
+
+    def neighbours(self, count: int) -> Tensor:
+        """For each of `count` blurred samples, the indices of a few that lie near it."""
+        return torch.as_tensor(
+            _neighbours(count, len(self._free_columns())), device=self.bounds.device
+        )
+
+    def _free_columns(self) -> list[int]:
+        return (self.bounds[1] > self.bounds[0]).nonzero().flatten().tolist()
+
+    def _redraw_infeasible(self, X: Tensor, generators: Sequence[np.random.Generator]) -> None:
+        columns = torch.cat([indices for indices, _, _ in self.constraints]).unique()
+        constraints = [
+            (torch.searchsorted(columns, indices), coefficients, rhs)
+            for indices, coefficients, rhs in self.constraints
+        ]
+        for rows, rng in zip(X.unbind(1), generators, strict=True):
+            outside = (~self.contains(rows)).nonzero()
+            if len(outside):
+                with torch.device(X.device):
+                    rows[outside, columns] = get_polytope_samples(
+                        len(outside),
+                        self.bounds[:, columns],
+                        inequality_constraints=constraints,
+                        seed=int(rng.integers(2**31)),
+                        n_burnin=100,
+                        n_thinning=4,
+                    )
+
+
+@lru_cache(maxsize=32)
+def _design(count: int, dimension: int) -> np.ndarray:
+    if dimension == 0:
+        return np.zeros((count, 0))
+    return qmc.Sobol(dimension, rng=0).random_base2((count - 1).bit_length())[:count]
+
+
+@lru_cache(maxsize=32)
+def _neighbours(count: int, dimension: int) -> np.ndarray:
+    if dimension == 0 or count < 2:
+        return np.zeros((count, 1), dtype=int)
+    design = _design(count, dimension)
+    return KDTree(design).query(design, k=min(count, 7))[1][:, 1:]

@@ -1,0 +1,148 @@
+"""All that the two stages know when they choose a row, and what they may not choose."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mufasa_torch.acquisition.closed_form import ClosedFormScore
+from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.models.structure import Structure
+from mufasa_torch.optim.search import Search, maximize
+from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.utils.costs import Costs
+from mufasa_torch.utils.rows import join_rows, with_source
+
+# Rows this close in every column, relative to its range, are the same row.
+_SAME_ROW = {"box": 1e-4, "pool": 1e-9}
+# How far the doubt about a failed row reaches, as a share of each input's range.
+_FAILURE_RADIUS = 0.05
+
+
+@dataclass(frozen=True)
+class Situation:
+    """The state of a step before one of its rows is chosen.
+
+    Attributes:
+        model: The posterior, with the pending rows believed.
+        goal: `"minimize"`, `"maximize"` or `"fit"`.
+        domain: Where the target is of interest, on the `d` inputs.
+        domains: Where each source that may be proposed can be sampled, on the `d` inputs.
+        costs: The cost of a row.
+        taken: `batch x t x (d+1)` observed and pending rows.
+        failed: `batch x f x (d+1)` rows whose evaluation failed.
+        budget: What may still be spent, of shape `batch`; infinite without a limit.
+        iterations: How many rows may still be sampled, likewise.
+        search: The effort.
+        seeds: A seed for each replicate.
+    """
+
+    model: Snapshot
+    goal: str
+    domain: Domain
+    domains: dict[int, Domain]
+    costs: Costs
+    taken: Tensor
+    failed: Tensor
+    budget: Tensor
+    iterations: Tensor
+    search: Search
+    seeds: Sequence[int]
+
+    @property
+    def structure(self) -> Structure:
+        return self.model.structure
+
+    def generators(self, purpose: int) -> list[np.random.Generator]:
+        """Streams that depend on a replicate's seed and rows, and on no other replicate."""
+        rows = self.taken.shape[-2] + self.failed.shape[-2]
+        return [np.random.default_rng([seed, rows, purpose]) for seed in self.seeds]
+
+    def at_target(self, X: Tensor) -> Tensor:
+        """Add the target's source column to `... x d` inputs."""
+        return with_source(X, self.structure.target, self.structure.source_column)
+
+    def cost(self, rows: Tensor) -> Tensor:
+        """The costs, of shape `...`, of `... x (d+1)` rows."""
+        if self.costs.table is not None:
+            # Rounded to float32, a cost would exceed a budget that it equals.
+            rows = rows.double()
+        return self.costs(rows.unsqueeze(-2)).squeeze(-1).double()
+
+    def after(self, row: Tensor) -> "Situation":
+        """The situation once a `batch x (d+1)` row is pending and paid for."""
+        return replace(
+            self.with_pending(row.unsqueeze(-2)),
+            budget=self.budget - self.cost(row),
+            iterations=self.iterations - 1,
+        )
+
+    def with_pending(self, rows: Tensor) -> "Situation":
+        """The situation once `batch x p x (d+1)` rows are under way."""
+        if rows.shape[-2] == 0:
+            return self
+        return replace(self, model=self.model.believe(rows), taken=join_rows(self.taken, rows))
+
+    def is_new(self, rows: Tensor) -> Tensor:
+        """`r x batch` flags for the `r x batch x (d+1)` rows that repeat no taken or failed one."""
+        limit = _SAME_ROW["box" if self.domain.candidates is None else "pool"]
+        unit = self._in_units(rows.movedim(0, -2))
+        same = torch.cdist(unit, self._in_units(self.taken), p=torch.inf) <= limit
+        # Learned noise may be mere misfit of a deterministic source, where a repeat is wasted.
+        is_final = self.model.points.take(self.model.known_noise) == 0
+        repeats = (same & is_final.unsqueeze(-2)).any(-1)
+        if self.failed.shape[-2]:
+            repeats |= (torch.cdist(unit, self._in_units(self.failed), p=torch.inf) <= limit).any(
+                -1
+            )
+        return ~repeats.movedim(-1, 0)
+
+    def log_chance(self, rows: Tensor) -> Tensor | float:
+        """A log discount, of shape `r x batch`, on `r x batch x 1 x (d+1)` rows near failures."""
+        if self.failed.shape[-2] == 0:
+            return 0.0
+        difference = self._in_units(rows) - self._in_units(self.failed)
+        exponent = difference.square().sum(-1) / (2 * _FAILURE_RADIUS**2 * (rows.shape[-1] - 1))
+        return (-torch.expm1(-exponent - 1e-12)).log().sum(-1)
+
+    def maximize(
+        self,
+        score: Callable[[Tensor], Tensor],
+        domain: Domain | list[Domain],
+        purpose: int,
+        allowed: Callable[[Tensor], Tensor],
+        seeds: Tensor | None = None,
+        samples: Tensor | None = None,
+        search: Search | None = None,
+        all_modes: bool = False,
+        benefit: Callable[[Tensor], Tensor] | None = None,
+        domains_compete: bool = False,
+    ) -> tuple[Tensor, Tensor]:
+        """`search.maximize` on this situation's replicates.
+
+        `benefit` is `score` before costs and failures are taken into account.
+        """
+        is_plain = self.costs.table is not None and self.failed.shape[-2] == 0
+        return maximize(
+            score,
+            domain,
+            self.model.batch_shape,
+            self.generators(purpose),
+            search or self.search,
+            seeds=seeds,
+            samples=samples,
+            allowed=allowed,
+            all_modes=all_modes,
+            guide=benefit if is_plain and isinstance(benefit, ClosedFormScore) else None,
+            domains_compete=domains_compete,
+        )
+
+    def _in_units(self, rows: Tensor) -> Tensor:
+        """Scale rows to the domain's ranges, where other sources and categories lie far apart."""
+        width = self.domain.width.double()
+        width[list(self.domain.categories)] = 1.0
+        # Whole numbers are distinct however wide their range is.
+        width[list(self.domain.integers)] = width[list(self.domain.integers)].clamp_max(5e3)
+        return rows.double() / with_source(width, 1e-3, self.structure.source_column)

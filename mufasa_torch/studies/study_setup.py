@@ -1,0 +1,192 @@
+"""A config joined to its problem: what all methods and replicates of a study share."""
+
+import hashlib
+import pkgutil
+import re
+import sys
+from functools import cached_property
+from importlib.machinery import PathFinder
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from mufasa_torch.problems import MultiFidelityProblem, TableReplay
+from mufasa_torch.studies.config import PROBLEMS, Config
+from mufasa_torch.studies.designs import box_design, pool_design
+from mufasa_torch.studies.errors import StudyError, require_known
+from mufasa_torch.studies.seeds import Stream, generator
+from mufasa_torch.utils.rows import with_source
+
+HISTORY_COLUMNS = ("method", "replicate", "iteration", "source", "cost", "best", "rrmse")
+_RESERVED_NAMES = (*HISTORY_COLUMNS, "response", "candidate")
+
+
+class Case:
+    """The problem of a study, with the config's costs, start designs and measures of success.
+
+    Args:
+        config: The study.
+        folder: Where its table or its problem's module is looked for.
+        device: Where the tensors live.
+    """
+
+    def __init__(self, config: Config, folder: Path, device: str = "cpu") -> None:
+        self.config = config
+        self.problem = _load_problem(config, folder).to(_checked_device(device), torch.double)
+        self.bounds: Tensor = self.problem.input_bounds
+        self.candidates: Tensor | None = self.problem.candidates
+        self.names = list(self.problem.sources)
+
+        if clash := [name for name in self.problem.input_names if name in _RESERVED_NAMES]:
+            raise StudyError(f"rename the input {clash[0]!r}: history.csv has such a column")
+        require_known("source in [costs]", config.costs, self.names)
+        self.costs = {
+            source: config.costs.get(self.names[source], cost)
+            for source, cost in self.problem.costs.items()
+        }
+        self.start_sizes = self._start_sizes()
+
+        optima = {"minimize": self.problem.minimum, "maximize": self.problem.maximum}
+        self.optimum: float | None = optima.get(config.goal)
+        if config.stop.at_optimum and self.optimum is None:
+            attribute = config.goal.replace("ize", "um")
+            raise StudyError(f"stop.at_optimum needs a problem that states its {attribute}")
+
+    def fingerprint(self) -> str:
+        """A digest of the problem's definition, as far as it shows without an evaluation."""
+        sources = [(name, s.cost, s.noise_std) for name, s in self.problem.sources.items()]
+        tensors = [tensor.tolist() for tensor in self.problem.buffers()]
+        definition = (self.problem.input_names, sources, self.optimum, tensors)
+        return hashlib.sha256(repr(definition).encode()).hexdigest()
+
+    def start_points(self, seed: int, source: int, size: int) -> Tensor:
+        """The `size x d` start design of one source, in the replicate with this seed."""
+        design = self.config.start.design
+        # Sources share the farthest-point design, so that each point is seen by all of them.
+        rng = generator(seed, Stream.START, 0 if design == "farthest" else source)
+        if self.candidates is None:
+            return self.from_unit(box_design(design, size, self.bounds.shape[-1], rng))
+        return self.candidates[pool_design(design, size, self.to_unit(self.candidates), rng)]
+
+    def to_unit(self, X: Tensor) -> np.ndarray:
+        """Map `n x d` points to the unit cube."""
+        return ((X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])).numpy(force=True)
+
+    def from_unit(self, unit: np.ndarray) -> Tensor:
+        """Map `n x d` points of the unit cube to the problem's box."""
+        return torch.lerp(self.bounds[0], self.bounds[1], self.bounds.new_tensor(unit))
+
+    def evaluate(self, X: Tensor, seeds: list[int], iteration: int) -> Tensor:
+        """Observe `batch x k x (d+1)` points, with noise from each replicate's own stream."""
+        Y = self._evaluate_true(X)
+        noise_std = self.problem.noise_std_at(X)
+        if noise_std.any():
+            draws = [generator(s, Stream.NOISE, iteration).normal(size=X.shape[1]) for s in seeds]
+            Y = Y + noise_std * Y.new_tensor(np.stack(draws))
+        return Y.unsqueeze(-1)
+
+    @cached_property
+    def test_set(self) -> tuple[Tensor, Tensor]:
+        """`m x d` points and the target's `m` values there; the same for every seed."""
+        X = self.candidates
+        if X is None:
+            rng = generator(0, Stream.TEST)
+            X = self.from_unit(
+                box_design("sobol", self.config.test_points, self.bounds.shape[-1], rng)
+            )
+        return X, self._evaluate_true(with_source(X, 0, X.shape[-1]))
+
+    def rrmse(self, mean: Tensor) -> Tensor:
+        """The relative error of `batch x m` predictions of the test set, of shape `batch`."""
+        truth = self.test_set[1]
+        return ((mean - truth).square().mean(-1) / truth.var(correction=0)).sqrt()
+
+    def at_optimum(self, best: float | None) -> bool:
+        """Whether `best` is within the config's tolerance of a known optimum."""
+        if self.optimum is None or best is None:
+            return False
+        gap = best - self.optimum if self.config.goal == "minimize" else self.optimum - best
+        return gap <= self.config.tolerance * abs(self.optimum)
+
+    def describe(self, x: Tensor) -> dict[str, Any]:
+        """A point of `d` inputs, as columns of the history."""
+        columns: dict[str, Any] = dict(zip(self.problem.input_names, x.tolist(), strict=True))
+        if isinstance(self.problem, TableReplay) and self.problem.labels:
+            columns["candidate"] = self.problem.labels[int(self.problem.locate(x[None]))]
+        return columns
+
+    def _evaluate_true(self, X: Tensor) -> Tensor:
+        with torch.no_grad():
+            Y = self.problem.evaluate_true(X)
+        if not Y.isfinite().all():
+            *x, source = X[~Y.isfinite()][0].tolist()
+            raise StudyError(f"source {self.names[int(source)]!r} gave no finite value at {x}")
+        return Y
+
+    def _start_sizes(self) -> list[int]:
+        sizes = self.config.start.sizes
+        if isinstance(sizes, int):
+            sizes = dict.fromkeys(self.names, sizes)
+        require_known("source in start.sizes", sizes, self.names)
+        if missing := [name for name in self.names if name not in sizes]:
+            raise StudyError(f"start.sizes needs a size for the source {missing[0]!r}")
+        if sizes[self.names[0]] == 0:
+            raise StudyError(f"start.sizes needs at least one point of the target, {self.names[0]}")
+        if self.candidates is not None and max(sizes.values()) > len(self.candidates):
+            raise StudyError(f"start.sizes exceeds the table's {len(self.candidates)} candidates")
+        return [sizes[name] for name in self.names]
+
+
+def _checked_device(name: str) -> torch.device:
+    kind, _, index = name.partition(":")
+    require_known("device", [kind], ["cpu", "cuda"])
+    available = torch.cuda.device_count() if kind == "cuda" else 1
+    if (index or "0") not in map(str, range(available)):
+        raise StudyError(f"no device {name!r}: torch sees {available} {kind} device(s) here")
+    return torch.device(name)
+
+
+def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
+    if config.table is None:
+        assert config.problem is not None
+        if config.problem in PROBLEMS:
+            return pkgutil.resolve_name(PROBLEMS[config.problem])()
+        return _import_problem(config.problem, folder)
+    table = pd.DataFrame(config.table.read(folder))
+    columns = config.table.model_dump(exclude={"file"})
+    columns["cost"] = config.table.cost or config.costs
+    try:
+        return TableReplay(table, **columns)
+    except ValueError as error:
+        raise StudyError(f"{config.table.path(folder)}: {error}") from error
+
+
+def _import_problem(reference: str, folder: Path) -> MultiFidelityProblem:
+    """The problem that `module:object` is, or returns when it is called."""
+    nearby, search_path = [str(folder), str(Path.cwd())], sys.path
+    module = re.split("[.:]", reference)[0]
+    PathFinder.invalidate_caches()
+    spec = PathFinder.find_spec(module, nearby)
+    if spec and spec.origin and module in sys.modules:
+        loaded = getattr(sys.modules[module], "__file__", None)
+        if loaded is None or Path(loaded).resolve() != Path(spec.origin).resolve():
+            raise StudyError(f"rename {spec.origin}: another module {module!r} is already imported")
+    sys.path = [*nearby, *search_path]
+    try:
+        found = pkgutil.resolve_name(reference)
+        if callable(found) and not isinstance(found, torch.nn.Module):
+            found = found()
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise StudyError(f"cannot load the problem {reference!r}: {error}") from error
+    finally:
+        sys.path = search_path
+    if not isinstance(found, MultiFidelityProblem):
+        raise StudyError(
+            f"{reference!r} gives a {type(found).__name__}, "
+            "not a mufasa_torch.problems.MultiFidelityProblem"
+        )
+    return found

@@ -1,0 +1,75 @@
+"""The cost of sampling a row, from a mapping by source or from a BoTorch cost model."""
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
+
+from botorch.models.model import Model
+from torch import Tensor
+
+from mufasa_torch.utils.checks import DataError, ShapeError, is_number
+
+CostsOption: TypeAlias = Mapping[int, float] | Model | Callable[[Tensor], Tensor]
+
+
+class Costs:
+    """Prices `... x q x (d+1)` rows.
+
+    Args:
+        costs: A cost for each source id; or a BoTorch cost model, or a function, from rows to
+            `... x q x 1` costs.
+        source_column: The column of the source id.
+        needed: The sources that a mapping must price.
+    """
+
+    def __init__(
+        self, costs: CostsOption, source_column: int, needed: Collection[int] = ()
+    ) -> None:
+        self.source_column = source_column
+        self.table: dict[float, float] | None = None
+        if isinstance(costs, Mapping):
+            if not costs or not all(map(is_number, costs)):
+                raise DataError(f"`costs` must have source ids as keys, but has {list(costs)}.")
+            self.table = {source: _positive(source, cost) for source, cost in costs.items()}
+            if missing := [source for source in needed if source not in costs]:
+                raise DataError(f"`costs` is missing the cost of sources {missing}.")
+        elif not callable(costs) and not isinstance(costs, Model):
+            raise TypeError(
+                "`costs` must map source ids to costs or be a cost model, "
+                f"but is a {type(costs).__name__}."
+            )
+        self.model = costs
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The `... x q` costs of `X`."""
+        if self.table is not None:
+            return self._look_up(X[..., self.source_column].detach(), self.table)
+        costs = self.model.posterior(X).mean if isinstance(self.model, Model) else self.model(X)  # type: ignore[operator]
+        if costs.shape not in (X.shape[:-1], (*X.shape[:-1], 1)):
+            raise ShapeError(
+                f"`costs` must give one cost a row, but gave shape {tuple(costs.shape)} for rows "
+                f"of shape {tuple(X.shape)}."
+            )
+        costs = costs.reshape(X.shape[:-1])
+        valid = (costs > 0) & costs.isfinite()
+        if not valid.all():
+            raise DataError(
+                f"`costs` must be positive and finite, but gave {costs[~valid][0].item():g} "
+                f"at {X[~valid][0].tolist()}."
+            )
+        return costs
+
+    @staticmethod
+    def _look_up(source: Tensor, table: dict[float, float]) -> Tensor:
+        distance, nearest = (source.unsqueeze(-1) - source.new_tensor(list(table))).abs().min(-1)
+        # As in the model, a fractional id from a relaxed optimiser counts as the nearest one.
+        missing = (distance > 0) & (source == source.round())
+        if missing.any():
+            raise DataError(f"`costs` is missing the cost of source {source[missing][0].item():g}.")
+        return source.new_tensor(list(table.values()))[nearest]
+
+
+def _positive(source: int, cost: float) -> float:
+    if not is_number(cost) or not 0 < cost < math.inf:
+        raise DataError(f"`costs` must be positive and finite, but source {source} has {cost!r}.")
+    return float(cost)
