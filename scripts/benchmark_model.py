@@ -25,7 +25,7 @@ from torch import Tensor
 from mufasa_torch import ModelAverage, MultiFidelityLVGP
 from mufasa_torch.models.structure import ROBUST_PARTS
 from mufasa_torch.studies.config import load_config
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 from mufasa_torch.utils.rows import with_source
 
 PAPER = ("simple1d_gf", "sasena_bo", "borehole_gf", "wing_gf")
@@ -44,19 +44,19 @@ class Split(NamedTuple):
 
 def start_designs(name: str, seeds: range) -> Split:
     folder = Path(__file__).parents[1] / "configs"
-    case = Case(*load_config(next(folder.rglob(f"{name}.toml"))))
-    sizes = list(enumerate(case.start_sizes))
-    d = case.bounds.shape[-1]
+    setup = StudySetup(*load_config(next(folder.rglob(f"{name}.toml"))))
+    sizes = list(enumerate(setup.start_sizes))
+    d = setup.bounds.shape[-1]
     X = torch.stack(
         [
-            torch.cat([with_source(case.start_points(seed, s, n), s, d) for s, n in sizes])
+            torch.cat([with_source(setup.start_points(seed, s, n), s, d) for s, n in sizes])
             for seed in seeds
         ]
     )
-    inputs = case.from_unit(np.random.default_rng(0).random((500, d)))
+    inputs = setup.from_unit(np.random.default_rng(0).random((500, d)))
     test_X = with_source(inputs, 0, d).expand(len(X), -1, -1)
-    Y = case.evaluate(X, list(seeds), 0)
-    return Split(X, Y, test_X, case.problem.evaluate_true(test_X).unsqueeze(-1), case.bounds)
+    Y = setup.evaluate(X, list(seeds), 0)
+    return Split(X, Y, test_X, setup.problem.evaluate_true(test_X).unsqueeze(-1), setup.bounds)
 
 
 def table_splits(path: Path, seeds: range) -> Split:

@@ -21,7 +21,7 @@ from torch import Tensor
 
 from mufasa_torch import Search
 from mufasa_torch.optim import NoCandidateError
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 
 EFFORT = 20
 # The default rule of fitting has no first stage, so the paper's is checked as well.
@@ -34,27 +34,27 @@ RULES = {
 
 def checking(ratios: dict[str, float]) -> Any:
     """A context in which each stage records its optimum as a share of a thorough search's."""
-    maximize = Situation.maximize
+    maximize = StepState.maximize
 
     def twice(
-        situation: Situation, score: Any, domain: Any, purpose: int, **options: Any
+        state: StepState, score: Any, domain: Any, purpose: int, **options: Any
     ) -> tuple[Tensor, Tensor]:
-        X, values = maximize(situation, score, domain, purpose, **options)
+        X, values = maximize(state, score, domain, purpose, **options)
         stage = "second" if isinstance(domain, list) else "first"
         # A further search of the first kind only looks for the optimum to confirm.
         if stage not in ratios and values.isfinite().any():
-            search = options.get("search") or situation.search
+            search = options.get("search") or state.search
             options["search"] = replace(
                 search,
                 raw_samples=EFFORT * search.raw_samples,
                 restarts=EFFORT * search.restarts,
                 max_iterations=5 * search.max_iterations,
             )
-            _, thorough = maximize(situation, score, domain, purpose + 100, **options)
+            _, thorough = maximize(state, score, domain, purpose + 100, **options)
             ratios[stage] = (values.max() - thorough.max()).exp().item()  # Both are logarithms.
         return X, values
 
-    return patch.object(Situation, "maximize", twice)
+    return patch.object(StepState, "maximize", twice)
 
 
 def follow(run: Run, steps: int, every: int, **options: Any) -> list[dict[str, float]]:

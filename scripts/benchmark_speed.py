@@ -76,7 +76,7 @@ def report(label: str, ours: float, peer: float, name: str = "peer") -> None:
 
 def peer_step(run: Run, fit_iterations: int, search_iterations: int | None = None) -> Tensor:
     """Fit and choose a row with stock BoTorch, in the unit cube. It minimises in every case."""
-    (lower, upper), costs = run.case.bounds, run.X.new_tensor(list(run.case.costs.values()))
+    (lower, upper), costs = run.setup.bounds, run.X.new_tensor(list(run.setup.costs.values()))
     d = len(lower)
     X = torch.column_stack([(run.X[:, :d] - lower) / (upper - lower), run.X[:, d]])
     model = MultiTaskGP(X, -run.Y, d, output_tasks=[0], outcome_transform=Standardize(1))
@@ -95,7 +95,7 @@ def peer_step(run: Run, fit_iterations: int, search_iterations: int | None = Non
         q=1,
         num_restarts=5,
         raw_samples=128,
-        fixed_features_list=[{d: float(source)} for source in run.case.costs],
+        fixed_features_list=[{d: float(source)} for source in run.setup.costs],
         options={"maxiter": search_iterations} if search_iterations else None,
     )[0]
 
@@ -143,7 +143,7 @@ def later(sizes: Sizes) -> None:
                         taken.append(warm_steps(replace(run, goal=name), sizes.steps))
             peer = statistics.mean(times.pop("peer"))
             for goal, taken in times.items():
-                report(f"{run.case.config.problem}, {goal}, n = {n}", statistics.mean(taken), peer)
+                report(f"{run.setup.config.problem}, {goal}, n = {n}", statistics.mean(taken), peer)
 
 
 @torch.no_grad()
@@ -196,7 +196,7 @@ def loss(sizes: Sizes) -> None:
 
     for config, variant in (("borehole_gf", "robust"), ("wing_gf", "robust"), ("wing_gf", "paper")):
         run = Run.start(config, sizes.loss_rows)
-        model = MultiFidelityLVGP(run.X, run.Y, bounds=run.case.bounds, variant=variant)
+        model = MultiFidelityLVGP(run.X, run.Y, bounds=run.setup.bounds, variant=variant)
         factor = model.snapshot().factor
         bare = partial(lambda R: torch.linalg.cholesky(R).cholesky_inverse(), factor @ factor.mT)
         times = in_turn(closed_form(model), bare, repeats=3 * sizes.repeats)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.improvement import log_improvement, log_improvement_slopes
-from mufasa_torch.models.encoding import Points
+from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
 from mufasa_torch.numerics.workspace import Workspace
 from mufasa_torch.utils.rows import Rescaling, with_source, without_source
@@ -47,7 +47,7 @@ class ClosedFormScore(ABC):
             Without them it is a score of the target's `d` inputs, and takes no source column.
     """
 
-    def __init__(self, model: Snapshot, targets: Points | None = None) -> None:
+    def __init__(self, model: Snapshot, targets: EncodedRows | None = None) -> None:
         self.model, self._rows = model, model.factor.shape[-1]
         self._anchors, self._is_of_target = model.anchors, targets is None
         if targets is not None:
@@ -99,7 +99,7 @@ class ClosedFormScore(ABC):
 
     def _evaluate(self, rows: Tensor, with_gradient: bool) -> list[Tensor]:
         covariance, factor, anchors = self.model.covariance, self.model.factor, self._anchors
-        points = Points.of(rows.squeeze(-2).movedim(0, -2), self.model.structure)
+        points = EncodedRows.of(rows.squeeze(-2).movedim(0, -2), self.model.structure)
         terms = covariance.terms(points, anchors, with_gradient, self._memory)
         shape = *points.x.shape[:-1], anchors.distance.shape[-1]
         prior = covariance.total(terms, points, anchors, self._memory.take("R", shape))

@@ -8,7 +8,7 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mufasa_torch.models.encoding import Points
+from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import DataError
@@ -119,7 +119,7 @@ class ExpectedPredictionError(_NearestObservationRule):
         return self._errors[1]
 
 
-def _nearest(points: Points, data: Points, eligible: Tensor) -> Tensor:
+def _nearest(points: EncodedRows, data: EncodedRows, eligible: Tensor) -> Tensor:
     """The `... x q` indices of the nearest eligible rows. Different categories are 1 apart."""
     distance = torch.cdist(points.x, data.x).square()
     for own, theirs in zip(points.categories, data.categories, strict=True):

@@ -24,7 +24,7 @@ from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import NoCandidateError, Search, arguments
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, ShapeError, check_choice
 from mufasa_torch.utils.costs import Costs, CostsOption
 
@@ -83,7 +83,7 @@ def suggest_mfca(
     domains = arguments.read_source_domains(model, domain, ids, None)
     column = model.structure.source_column
     unlimited = arguments.read_limit("budget", None, model)
-    situation = Situation(
+    state = StepState(
         model=model.snapshot(),
         goal=goal,
         domain=domain,
@@ -96,15 +96,15 @@ def suggest_mfca(
         search=search or Search(),
         seeds=arguments.read_seeds(seed, model.batch_shape.numel()),
     )
-    score = _CostAwareScore(situation, model.train_Y)
-    X, values = situation.maximize(
+    score = _CostAwareScore(state, model.train_Y)
+    X, values = state.maximize(
         score,
         [domain.with_source(source, column) for source in domains],
         purpose=0,
-        allowed=situation.is_new,
+        allowed=state.is_new,
         seeds=score.incumbent.unsqueeze(0),
         # This one search does the work of MuFASa's two stages.
-        search=replace(situation.search, raw_samples=2 * situation.search.raw_samples),
+        search=replace(state.search, raw_samples=2 * state.search.raw_samples),
     )
 
     # First each source's best row, since the target's values are on a scale of their own.
@@ -130,19 +130,19 @@ class _CostAwareScore:
     target's may be negative, so it is given as it is, in hundredths of its prior scale.
     """
 
-    def __init__(self, situation: Situation, train_Y: Tensor) -> None:
-        self.situation, model = situation, situation.model
-        self.sign = 1.0 if situation.goal == "maximize" else -1.0
+    def __init__(self, state: StepState, train_Y: Tensor) -> None:
+        self.state, model = state, state.model
+        self.sign = 1.0 if state.goal == "maximize" else -1.0
         outcomes = (self.sign * train_Y[..., 0].double()).where(model.is_target(), -math.inf)
         self.best, row = outcomes.max(dim=-1)
-        self.incumbent = situation.taken.take_along_dim(row[..., None, None], -2).squeeze(-2)
+        self.incumbent = state.taken.take_along_dim(row[..., None, None], -2).squeeze(-2)
         scale = model.scale[..., model.structure.sources.reference].abs()
-        self.unit = 0.01 * scale / situation.cost(self.incumbent)
+        self.unit = 0.01 * scale / state.cost(self.incumbent)
 
     def __call__(self, X: Tensor) -> Tensor:
         """Map `r x batch x 1 x (d+1)` rows to `r x batch` values."""
-        model = self.situation.model
-        rows, cost = model.project(X), self.situation.cost(X.squeeze(-2))
+        model = self.state.model
+        rows, cost = model.project(X), self.state.cost(X.squeeze(-2))
         gain = self.sign * model.projected_mean(rows).squeeze(-1) - self.best
         variance = model.variance(rows).squeeze(-1)
         exploration = 0.5 * ((variance / (2 * math.pi)).log() - gain.square() / variance)
@@ -155,7 +155,7 @@ class _CostAwareScore:
         return of_target.where(self._is_target(rows), values)
 
     def _is_target(self, rows: Tensor) -> Tensor:
-        structure = self.situation.structure
+        structure = self.state.structure
         return rows[..., structure.source_column] == structure.target
 
 

@@ -15,7 +15,7 @@ from mufasa_torch.optim import NoCandidateError, suggest
 
 
 @dataclass(frozen=True)
-class Choice:
+class Proposal:
     """A run, why it was chosen, and each source id's best benefit per cost."""
 
     run: Run
@@ -29,7 +29,7 @@ class Planner:
     def __init__(self, ledger: Ledger, seed: int) -> None:
         self.ledger, self.seed = ledger, seed
         self.surrogate = Surrogate(ledger, seed)
-        self.last_choices: list[Choice] = []
+        self.last_choices: list[Proposal] = []
 
     def ask(self, count: int, allowance: Allowance, *, extend_design: bool = True) -> list[Run]:
         """Choose up to `count` runs that the allowance can pay for together.
@@ -45,15 +45,15 @@ class Planner:
             choices = self._adaptive(count, allowance)
         else:
             runs = design.next_runs(count, extend=extend_design)
-            choices = [Choice(run, "space-filling start design") for run in runs]
+            choices = [Proposal(run, "space-filling start design") for run in runs]
         runs = [choice.run for choice in choices]
         self.ledger.runs += tuple(runs)
         self.last_choices = choices or self.last_choices
         return runs
 
-    def _adaptive(self, count: int, allowance: Allowance) -> list[Choice]:
+    def _adaptive(self, count: int, allowance: Allowance) -> list[Proposal]:
         # One at a time, so that a batch is cut short when the budget or the pool runs out.
-        choices: list[Choice] = []
+        choices: list[Proposal] = []
         while len(choices) < count:
             chosen = [choice.run for choice in choices]
             left = allowance.after(chosen)
@@ -65,7 +65,7 @@ class Planner:
             self.surrogate.remember()
         return choices
 
-    def _step(self, chosen: list[Run], left: Allowance) -> Choice | None:
+    def _step(self, chosen: list[Run], left: Allowance) -> Proposal | None:
         ledger = self.ledger
         spec, space, pool = ledger.spec, ledger.space, ledger.pool
         if not left.sources or left.budget <= 0:
@@ -108,9 +108,9 @@ class Planner:
             others = tuple(other for other in left.sources if other != source)
             return self._step(chosen, Allowance(others, left.budget, left.iterations))
         scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
-        return Choice(run, step.reasons[0], scores)
+        return Proposal(run, step.reasons[0], scores)
 
-    def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Choice | None:
+    def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Proposal | None:
         """The model takes candidates with equal inputs for one, so the others come last."""
         if self.ledger.pool is None:
             return None
@@ -121,7 +121,7 @@ class Planner:
             run = design.next_run(source, chosen, left.budget)
             points = self.ledger.points([other for other in taken if other.source == source])
             if run and (points == run.point).all(axis=1).any():
-                return Choice(run, "only candidates that repeat another's inputs are left")
+                return Proposal(run, "only candidates that repeat another's inputs are left")
         return None
 
     def _costs(self) -> Any:

@@ -9,7 +9,7 @@ from botorch.models.transforms.input import InputTransform
 from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
-from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, Structure
+from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, ModelStructure
 from mufasa_torch.utils.checks import DataError, check_bounds, check_choice, check_whole, is_number
 from mufasa_torch.utils.rows import with_source
 
@@ -105,7 +105,7 @@ def read_noise(
 
 
 def default_input_transform(
-    train_X: Tensor, bounds: Tensor | None, structure: Structure
+    train_X: Tensor, bounds: Tensor | None, structure: ModelStructure
 ) -> Normalize:
     """Map the continuous columns from `bounds`, or the data's range, to the unit interval."""
     if bounds is None:

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.utils.rows import by_row, join_rows
 
 
-class Points(NamedTuple):
+class EncodedRows(NamedTuple):
     """Rows of a transformed `batch x n x (d+1)` tensor, split by the kind of column."""
 
     x: Tensor  # batch x n x continuous inputs, centred on the unit cube
@@ -18,23 +18,23 @@ class Points(NamedTuple):
     categories: tuple[Tensor, ...]  # each batch x n x levels, one-hot
 
     @classmethod
-    def of(cls, X: Tensor, structure: Structure) -> "Points":
+    def of(cls, X: Tensor, structure: ModelStructure) -> "EncodedRows":
         return cls(
             X[..., list(structure.continuous)] - 0.5,
             structure.sources.one_hot(X[..., structure.source_column]),
             tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
         )
 
-    def is_target(self, structure: Structure) -> Tensor:
+    def is_target(self, structure: ModelStructure) -> Tensor:
         """`batch x n` flags for the target's rows."""
         return self.source[..., structure.sources.reference] > 0
 
-    def map(self, function: Callable[[Tensor], Tensor]) -> "Points":
-        return Points(
+    def map(self, function: Callable[[Tensor], Tensor]) -> "EncodedRows":
+        return EncodedRows(
             function(self.x), function(self.source), tuple(map(function, self.categories))
         )
 
-    def extend(self, other: "Points") -> "Points":
+    def extend(self, other: "EncodedRows") -> "EncodedRows":
         """These rows, followed by those of `other`."""
         pairs = zip(
             (self.x, self.source, *self.categories),
@@ -42,7 +42,7 @@ class Points(NamedTuple):
             strict=True,
         )
         x, source, *categories = (join_rows(*pair) for pair in pairs)
-        return Points(x, source, tuple(categories))
+        return EncodedRows(x, source, tuple(categories))
 
     def powers(self) -> Tensor:
         """The `batch x n x (1 + 2 inputs)` columns `1`, `x` and `x^2`."""
@@ -59,18 +59,18 @@ class Points(NamedTuple):
         return by_row(by_source, self.source)
 
 
-class Data(NamedTuple):
+class TrainingData(NamedTuple):
     """Training data in the model's own units, as float64."""
 
-    points: Points
+    points: EncodedRows
     y: Tensor  # batch x n, in the fixed origin and unit of each source
     known_noise: Tensor  # batch x n
     log_jacobian: Tensor  # batch: what that change of units adds to the loss
 
-    def flatten(self) -> "Data":
+    def flatten(self) -> "TrainingData":
         """The same data with exactly one batch dimension."""
         batch_shape, n = self.y.shape[:-1], self.y.shape[-1]
-        return Data(
+        return TrainingData(
             self.points.map(
                 lambda part: part.expand(*batch_shape, -1, -1).reshape(
                     batch_shape.numel(), *part.shape[-2:]
@@ -81,5 +81,7 @@ class Data(NamedTuple):
             self.log_jacobian.expand(batch_shape).reshape(-1),
         )
 
-    def select(self, rows: Tensor) -> "Data":
-        return Data(self.points.map(lambda part: part[rows]), *(part[rows] for part in self[1:]))
+    def select(self, rows: Tensor) -> "TrainingData":
+        return TrainingData(
+            self.points.map(lambda part: part[rows]), *(part[rows] for part in self[1:])
+        )

@@ -17,10 +17,10 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.encoding import Data, Points
-from mufasa_torch.models.module_tree import Modules
+from mufasa_torch.models.encoding import EncodedRows, TrainingData
+from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.snapshot import Snapshot, normal_posterior
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.utils.checks import (
     DataError,
     ShapeError,
@@ -39,7 +39,7 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     _original_train_inputs: Tensor
 
-    def __init__(self, train_X: Tensor, train_Y: Tensor, modules: Modules) -> None:
+    def __init__(self, train_X: Tensor, train_Y: Tensor, modules: ModuleTree) -> None:
         ExactGP.__init__(self, train_X, train_Y.squeeze(-1), modules.likelihood)
         self._set_dimensions(train_X, train_Y)
         self.mean_module, self.covar_module = modules.mean, modules.kernel
@@ -47,7 +47,7 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._cache: tuple[list[Tensor], Snapshot] | None = None
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> ModelStructure:
         return self._parts.structure
 
     @property
@@ -120,7 +120,7 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
                 self._cache = ([part.clone() for part in state], self.snapshot_at(state[0].clone()))
         return self._cache[1]
 
-    def snapshot_at(self, vector: Tensor, structure: Structure | None = None) -> Snapshot:
+    def snapshot_at(self, vector: Tensor, structure: ModelStructure | None = None) -> Snapshot:
         """The posterior on this model's data for other hyperparameters or another kernel."""
         origin, scale = self._outcome_map()
         shift, unit = self.mean_module.shift.double(), self.mean_module.unit.double()
@@ -132,15 +132,15 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             (origin + scale * shift, scale * unit),
         )
 
-    def dense_data(self) -> Data:
+    def dense_data(self) -> TrainingData:
         """The training data in the model's units."""
         self._parts.check_constraints()
         X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
-        points = Points.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
+        points = EncodedRows.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
         unit = points.take(self.mean_module.unit.double())
         y = (self.train_targets.double() - points.take(self.mean_module.shift.double())) / unit
         known_noise = self._parts.noise.known_for_training().double() / unit.square()
-        return Data(points, y, known_noise, unit.log().sum(-1))
+        return TrainingData(points, y, known_noise, unit.log().sum(-1))
 
     def hyperparameter_vector(self) -> Tensor:
         """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""

@@ -15,10 +15,10 @@ from torch import Tensor
 from mufasa_torch.models import arguments
 from mufasa_torch.models.exact_gp import DenseExactGP
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
-from mufasa_torch.models.module_tree import Modules
+from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.moments import source_units
 from mufasa_torch.models.priors import StudentTPrior
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import DataError, ShapeError, check_observations, check_rows
 from mufasa_torch.utils.rows import creating_on
@@ -90,7 +90,7 @@ class MultiFidelityLVGP(DenseExactGP):
             noise, "learned" if learns_noise else "none", levels
         )
         qualitative = [column, *dict(categories)]
-        structure = Structure(
+        structure = ModelStructure(
             source_column=column,
             sources=levels,
             continuous=tuple(i for i in range(train_X.shape[-1]) if i not in qualitative),
@@ -121,7 +121,7 @@ class MultiFidelityLVGP(DenseExactGP):
             Y.detach().squeeze(-1), levels.one_hot(train_X[..., column]), structure
         )
         fixed = shift.new_tensor(fixed_noise).expand_as(shift)
-        super().__init__(train_X, Y, Modules(structure, shift, unit, fixed))
+        super().__init__(train_X, Y, ModuleTree(structure, shift, unit, fixed))
         if input_transform is not None:
             self.input_transform = input_transform
         if outcome_transform is not None:

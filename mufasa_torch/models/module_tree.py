@@ -20,7 +20,7 @@ from mufasa_torch.models.source_modules import (
     SourceMean,
     SourceNoise,
 )
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.utils.rows import creating_on
 
 
@@ -33,7 +33,7 @@ class SourceLikelihood(_GaussianLikelihoodBase):
         return self.noise_covar.noise
 
 
-class Modules:
+class ModuleTree:
     """The GPyTorch form of the covariance in `dense/covariance.py`.
 
     Args:
@@ -44,7 +44,7 @@ class Modules:
     """
 
     def __init__(
-        self, structure: Structure, shift: Tensor, unit: Tensor, fixed_noise: Tensor
+        self, structure: ModelStructure, shift: Tensor, unit: Tensor, fixed_noise: Tensor
     ) -> None:
         self.structure, self.batch_shape = structure, shift.shape[:-1]
         self._owners: dict[str, tuple[Module, str]] = {}

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 
 # A source counts as being in other units as its mean moves from the first to the second of these
 # distances from the target's, in standard deviations.
 _FOREIGN = (3.0, 4.5)
 
 
-def source_units(y: Tensor, source: Tensor, structure: Structure) -> tuple[Tensor, Tensor]:
+def source_units(y: Tensor, source: Tensor, structure: ModelStructure) -> tuple[Tensor, Tensor]:
     """The origin and unit, each `batch x sources`, that the priors take each source to have.
 
     Sources share both, which is what lets two target observations say anything. But a source far

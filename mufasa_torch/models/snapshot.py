@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.encoding import Data, Points
+from mufasa_torch.models.encoding import EncodedRows, TrainingData
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import join_rows
 
@@ -44,7 +44,7 @@ def normal_posterior(mean: Tensor, covariance: Tensor) -> GPyTorchPosterior:
 class Projection(NamedTuple):
     """Rows seen from the training data."""
 
-    points: Points
+    points: EncodedRows
     whitened: Tensor  # batch x q x n: R(rows, data) L^-T
     scale: Tensor  # batch x q: the signed scale of each row's source, in outcome units
 
@@ -67,7 +67,7 @@ class Snapshot(Model):
     def __init__(
         self,
         covariance: Covariance,
-        data: Data,
+        data: TrainingData,
         known_noise: Tensor,
         transform: Callable[[Tensor], Tensor],
         outcome: tuple[Tensor, Tensor],
@@ -142,9 +142,9 @@ class Snapshot(Model):
             )
         return self.input_map(X).double()
 
-    def encode(self, X: Tensor) -> Points:
+    def encode(self, X: Tensor) -> EncodedRows:
         """Transform and split `batch x q x (d+1)` rows."""
-        return Points.of(self.transform(X), self.structure)
+        return EncodedRows.of(self.transform(X), self.structure)
 
     def project(self, X: Tensor) -> Projection:
         """Whiten the covariance of `batch x q x (d+1)` rows with the data."""

@@ -10,14 +10,14 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mufasa_torch.kernels.source_terms import SourceScaleKernel
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.utils.rows import by_row
 
 
 class SourceMean(ConstantMean):
     """One learned constant, in the fixed `batch x sources` origin and unit of each source."""
 
-    def __init__(self, structure: Structure, shift: Tensor, unit: Tensor) -> None:
+    def __init__(self, structure: ModelStructure, shift: Tensor, unit: Tensor) -> None:
         super().__init__(batch_shape=shift.shape[:-1])
         self.structure = structure
         self.register_buffer("shift", shift)
@@ -37,7 +37,7 @@ class SourceNoise(Module):
         train_variance: `batch x n` variances, known for single training rows.
     """
 
-    def __init__(self, structure: Structure, scales: SourceScaleKernel, fixed: Tensor) -> None:
+    def __init__(self, structure: ModelStructure, scales: SourceScaleKernel, fixed: Tensor) -> None:
         super().__init__()
         self.structure = structure
         # In a tuple, or the kernel would become a submodule and its priors would count twice.

@@ -71,7 +71,7 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Structure:
+class ModelStructure:
     """All that is fixed about a model before it is fitted.
 
     Attributes:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from mufasa_torch.acquisition.closed_form import ClosedFormScore
 from mufasa_torch.models.snapshot import Snapshot
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.costs import Costs
@@ -22,7 +22,7 @@ _FAILURE_RADIUS = 0.05
 
 
 @dataclass(frozen=True)
-class Situation:
+class StepState:
     """The state of a step before one of its rows is chosen.
 
     Attributes:
@@ -52,7 +52,7 @@ class Situation:
     seeds: Sequence[int]
 
     @property
-    def structure(self) -> Structure:
+    def structure(self) -> ModelStructure:
         return self.model.structure
 
     def generators(self, purpose: int) -> list[np.random.Generator]:
@@ -71,16 +71,16 @@ class Situation:
             rows = rows.double()
         return self.costs(rows.unsqueeze(-2)).squeeze(-1).double()
 
-    def after(self, row: Tensor) -> "Situation":
-        """The situation once a `batch x (d+1)` row is pending and paid for."""
+    def after(self, row: Tensor) -> "StepState":
+        """The state once a `batch x (d+1)` row is pending and paid for."""
         return replace(
             self.with_pending(row.unsqueeze(-2)),
             budget=self.budget - self.cost(row),
             iterations=self.iterations - 1,
         )
 
-    def with_pending(self, rows: Tensor) -> "Situation":
-        """The situation once `batch x p x (d+1)` rows are under way."""
+    def with_pending(self, rows: Tensor) -> "StepState":
+        """The state once `batch x p x (d+1)` rows are under way."""
         if rows.shape[-2] == 0:
             return self
         return replace(self, model=self.model.believe(rows), taken=join_rows(self.taken, rows))
@@ -120,7 +120,7 @@ class Situation:
         benefit: Callable[[Tensor], Tensor] | None = None,
         domains_compete: bool = False,
     ) -> tuple[Tensor, Tensor]:
-        """`search.maximize` on this situation's replicates.
+        """`search.maximize` on this state's replicates.
 
         `benefit` is `score` before costs and failures are taken into account.
         """

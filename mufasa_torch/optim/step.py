@@ -24,7 +24,7 @@ from mufasa_torch.optim.rules.first_stage import (
 )
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, check_choice
 from mufasa_torch.utils.costs import Costs, CostsOption
 from mufasa_torch.utils.rows import without_source
@@ -138,7 +138,7 @@ def suggest(
     if goal != "fit" or second_stage == "target":
         # An optimum counts only where the target can confirm it.
         domain = arguments.read_source_domains(model, domain, [target], source_bounds)[target]
-    situation = Situation(
+    state = StepState(
         model=model.snapshot(),
         goal=goal,
         domain=domain,
@@ -152,22 +152,22 @@ def suggest(
         seeds=arguments.read_seeds(seed, model.batch_shape.numel()),
     ).with_pending(arguments.read_rows("X_pending", X_pending, model))
 
-    choices, rows, reasons = [], [], []
+    decisions, rows, reasons = [], [], []
     # An acquisition function of the user's may draw from the global generator.
     with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(situation.seeds[0] % 2**63)
+        torch.default_generator.manual_seed(state.seeds[0] % 2**63)
         for position in range(q):
             if position:
-                situation = situation.after(rows[-1])
-            choices.append(rule(situation))
-            row, reason = _winner(choices[-1], situation, position)
+                state = state.after(rows[-1])
+            decisions.append(rule(state))
+            row, reason = _winner(decisions[-1], state, position)
             rows.append(row)
             reasons.append(reason)
 
     X = torch.stack(rows, dim=-2)
-    scores = torch.stack([choice.offers.log_scores for choice in choices], dim=-1).exp()
+    scores = torch.stack([decision.offers.log_scores for decision in decisions], dim=-1).exp()
     by_source = dict(zip(domains, scores, strict=True))
-    interests = [choice.target_X for choice in choices]
+    interests = [decision.target_X for decision in decisions]
     return Step(
         X=X,
         target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
@@ -187,7 +187,7 @@ def _compose_rule(
     first_stage: FirstStage | None,
     shuffle: bool,
     second_stage: str | None,
-) -> Callable[[Situation], paper.Choice]:
+) -> Callable[[StepState], paper.Decision]:
     if second_stage is not None:
         check_choice("second_stage", second_stage, paper.SECOND_STAGES)
     if isinstance(first_stage, str):
@@ -205,14 +205,14 @@ def _compose_rule(
     if shuffle and first_stage not in (*FITTING_RULES, "ei", "pi"):
         raise DataError("`shuffle` weighs modes by their values: name a rule that is positive.")
 
-    def first(situation: Situation) -> Tensor:
+    def first(state: StepState) -> Tensor:
         # BoTorch's constructors put their buffers on the default device.
-        with torch.device(situation.taken.device):
+        with torch.device(state.taken.device):
             if isinstance(first_stage, str):
-                score = named_rule(first_stage, situation)
+                score = named_rule(first_stage, state)
             else:
-                score = users_rule(_acquisition(first_stage, model, situation), situation)
-        return locate(situation, score, shuffle)[0]
+                score = users_rule(_acquisition(first_stage, model, state), state)
+        return locate(state, score, shuffle)[0]
 
     locator = None if first_stage is None else first
     if second_stage is not None:
@@ -223,12 +223,12 @@ def _compose_rule(
 
 
 def _acquisition(
-    first_stage: Any, model: MultiFidelityLVGP, situation: Situation
+    first_stage: Any, model: MultiFidelityLVGP, state: StepState
 ) -> AcquisitionFunction:
     """The user's acquisition function, built first where they passed a function to build it."""
     acqf = first_stage
     if not isinstance(acqf, AcquisitionFunction):
-        target = _believing(model, situation).target_model()
+        target = _believing(model, state).target_model()
         # Building one may take a search of its own, as the knowledge gradient's baseline does.
         with torch.enable_grad():
             acqf = first_stage(target)
@@ -241,26 +241,26 @@ def _acquisition(
     return acqf
 
 
-def _believing(model: MultiFidelityLVGP, situation: Situation) -> MultiFidelityLVGP:
+def _believing(model: MultiFidelityLVGP, state: StepState) -> MultiFidelityLVGP:
     """The full model, with the pending rows observed at their predicted outcomes."""
-    pending = situation.taken[..., model.train_X.shape[-2] :, :]
+    pending = state.taken[..., model.train_X.shape[-2] :, :]
     if pending.shape[-2] == 0:
         return model
     return model.condition_on_observations(pending, model.posterior(pending).mean)
 
 
-def _winner(choice: paper.Choice, situation: Situation, position: int) -> tuple[Tensor, Tensor]:
+def _winner(decision: paper.Decision, state: StepState, position: int) -> tuple[Tensor, Tensor]:
     """The `batch x (d+1)` best offer and the reason for it."""
-    best, source = choice.offers.log_scores.max(dim=0, keepdim=True)
-    stuck = best[0].isinf() | (situation.iterations < 1)
+    best, source = decision.offers.log_scores.max(dim=0, keepdim=True)
+    stuck = best[0].isinf() | (state.iterations < 1)
     if stuck.any():
         raise NoCandidateError(
             f"Nothing is left to propose{f' after {position} rows' if position else ''}: every "
             "candidate is observed, pending or failed, or beyond the budget or iterations left.",
             stuck.flatten().nonzero().flatten().tolist(),
         )
-    row = choice.offers.rows.take_along_dim(source.unsqueeze(-1), dim=0)[0]
-    return row, choice.reasons.gather(0, source)[0]
+    row = decision.offers.rows.take_along_dim(source.unsqueeze(-1), dim=0)[0]
+    return row, decision.reasons.gather(0, source)[0]
 
 
 def _find(inputs: Tensor, candidates: Tensor) -> Tensor:

@@ -11,14 +11,16 @@ from matplotlib.figure import Figure
 
 from mufasa_torch import plots
 from mufasa_torch.plots.style import add_legend, prepare_axes
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 
 _DPI = 130
 
 
-def save_figures(folder: Path, samples: pd.DataFrame, latent: pd.DataFrame, case: Case) -> None:
+def save_figures(
+    folder: Path, samples: pd.DataFrame, latent: pd.DataFrame, setup: StudySetup
+) -> None:
     """Draw the figures of `sample_table` and `latent_table` into `folder`."""
-    metric: Literal["rrmse", "best"] = "rrmse" if case.config.goal == "fit" else "best"
+    metric: Literal["rrmse", "best"] = "rrmse" if setup.config.goal == "fit" else "best"
 
     @contextmanager
     def axes(name: str, panels: int = 1) -> Iterator[list[Axes]]:
@@ -28,7 +30,7 @@ def save_figures(folder: Path, samples: pd.DataFrame, latent: pd.DataFrame, case
         figure.savefig(folder / f"{name}.png", dpi=_DPI)
 
     with axes("convergence") as [ax]:
-        plots.plot_convergence(samples, metric=metric, optimum=case.optimum, ax=ax)
+        plots.plot_convergence(samples, metric=metric, optimum=setup.optimum, ax=ax)
     with axes("spread") as [ax]:
         plots.plot_spread(samples, metric=metric, ax=ax)
     with axes("final", panels=2) as [left, right]:

@@ -7,15 +7,15 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.studies.seeds import Stream, derive_seed
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 
 
 class Replicate:
     """A replicate's data, spending and history, from a start of `n x (d+1)` and `n x 1`."""
 
-    def __init__(self, case: Case, index: int, seed: int, X: Tensor, Y: Tensor) -> None:
-        self.case, self.index, self.seed, self.X, self.Y = case, index, seed, X, Y
-        self.start_cost = tidy(sum(case.costs[int(source)] for source in X[:, -1].tolist()))
+    def __init__(self, setup: StudySetup, index: int, seed: int, X: Tensor, Y: Tensor) -> None:
+        self.setup, self.index, self.seed, self.X, self.Y = setup, index, seed, X, Y
+        self.start_cost = tidy(sum(setup.costs[int(source)] for source in X[:, -1].tolist()))
         self.iteration = 0
         self.cost = 0.0
         self.warm_start: Any = None
@@ -24,7 +24,7 @@ class Replicate:
 
     @property
     def remaining_budget(self) -> float:
-        return tidy((self.case.config.stop.cost or math.inf) - self.cost)
+        return tidy((self.setup.config.stop.cost or math.inf) - self.cost)
 
     @property
     def step_seed(self) -> int:
@@ -33,18 +33,18 @@ class Replicate:
     @property
     def progress(self) -> float:
         """The share used of whichever limit is nearer."""
-        stop = self.case.config.stop
+        stop = self.setup.config.stop
         return max(self.iteration / max(stop.iterations, 1), self.cost / (stop.cost or math.inf))
 
     @property
     def stopped(self) -> bool:
         """Whether a stop rule holds. The sample that reaches the cost limit may overshoot it."""
-        stop = self.case.config.stop
+        stop = self.setup.config.stop
         return (
             self.exhausted
             or self.iteration >= stop.iterations
             or self.remaining_budget <= 0
-            or (stop.at_optimum and self.case.at_optimum(self.samples[-1]["best"]))
+            or (stop.at_optimum and self.setup.at_optimum(self.samples[-1]["best"]))
         )
 
     def observe(self, X: Tensor, Y: Tensor) -> None:
@@ -52,13 +52,13 @@ class Replicate:
         self.iteration += 1
         self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
         sources = [int(source) for source in X[:, -1].tolist()]
-        self.cost = tidy(self.cost + sum(self.case.costs[source] for source in sources))
+        self.cost = tidy(self.cost + sum(self.setup.costs[source] for source in sources))
         for source, x, y in zip(sources, X[:, :-1], Y, strict=True):
-            sample = self.case.describe(x) | {"response": y.item()}
-            self.samples.append(self._row(self.case.names[source]) | sample)
+            sample = self.setup.describe(x) | {"response": y.item()}
+            self.samples.append(self._row(self.setup.names[source]) | sample)
 
     def _row(self, source: str | None) -> dict[str, Any]:
-        goal, seen = self.case.config.goal, self.Y[self.X[:, -1] == 0]
+        goal, seen = self.setup.config.goal, self.Y[self.X[:, -1] == 0]
         best = None if goal == "fit" else (seen.min() if goal == "minimize" else seen.max()).item()
         return {
             "iteration": self.iteration,

@@ -13,22 +13,24 @@ from mufasa_torch.studies.folder import Record
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.seeds import derive_seed
 from mufasa_torch.studies.strategies import Strategy, make_strategy
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 
 Progress = dict[tuple[str, int], float]
 
 
-def run_batch(case: Case, method: str, indices: Sequence[int]) -> Iterator[Record | Progress]:
+def run_batch(
+    setup: StudySetup, method: str, indices: Sequence[int]
+) -> Iterator[Record | Progress]:
     """Run the replicates with these numbers in step. Each leaves the batch when it is finished.
 
     Yields:
         Each replicate's record as it finishes, and after each iteration how far the others are.
     """
-    strategy = make_strategy(case, method)
-    seeds = [derive_seed(case.config.seed, index) for index in indices]
+    strategy = make_strategy(setup, method)
+    seeds = [derive_seed(setup.config.seed, index) for index in indices]
     X = torch.stack([strategy.start(seed) for seed in seeds])
-    Y = case.evaluate(X, seeds, iteration=0)
-    active = [Replicate(case, *start) for start in zip(indices, seeds, X, Y, strict=True)]
+    Y = setup.evaluate(X, seeds, iteration=0)
+    active = [Replicate(setup, *start) for start in zip(indices, seeds, X, Y, strict=True)]
 
     while True:
         finished = [run for run in active if run.stopped or strategy.is_spent(run)]
@@ -59,7 +61,7 @@ def _advance(strategy: Strategy, runs: list[Replicate]) -> None:
     if model is not None:
         for run, warm_start in zip(runs, strategy.warm_starts(model), strict=True):
             run.warm_start = warm_start
-    Y = strategy.case.evaluate(X, [run.seed for run in runs], runs[0].iteration + 1)
+    Y = strategy.setup.evaluate(X, [run.seed for run in runs], runs[0].iteration + 1)
     for run, new_X, new_Y in zip(runs, X, Y, strict=True):
         run.observe(new_X, new_Y)
 
@@ -67,10 +69,10 @@ def _advance(strategy: Strategy, runs: list[Replicate]) -> None:
 def _fit_and_score(strategy: Strategy, runs: list[Replicate], last: bool) -> Any:
     if not strategy.needs_model(runs[0].iteration, last):
         return None
-    model, case = strategy.fit(runs), strategy.case
-    if case.config.scored:
+    model, setup = strategy.fit(runs), strategy.setup
+    if setup.config.scored:
         with torch.no_grad():
-            errors = case.rrmse(strategy.mean(model, case.test_set[0]))
+            errors = setup.rrmse(strategy.mean(model, setup.test_set[0]))
         for run, error in zip(runs, errors.tolist(), strict=True):
             run.samples[-1]["rrmse"] = error
     return model

@@ -18,7 +18,7 @@ from mufasa_torch.studies.designs import box_design, farthest_points
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.seeds import Stream, generator
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 from mufasa_torch.utils.rows import with_source
 
 # Arguments that the study supplies, or that a config cannot express.
@@ -39,17 +39,17 @@ class Strategy:
     The other methods override what they do differently.
     """
 
-    def __init__(self, case: Case, name: str) -> None:
-        self.case, self.name = case, name
-        self.method = case.config.method(name)
-        self.costs = {0: case.costs[0]} if self.method.target_only else case.costs
+    def __init__(self, setup: StudySetup, name: str) -> None:
+        self.setup, self.name = setup, name
+        self.method = setup.config.method(name)
+        self.costs = {0: setup.costs[0]} if self.method.target_only else setup.costs
         model_options, rule_options = self.options()
         require_known(f"option in custom.{name}.model", self.method.model, model_options)
         require_known(f"option in custom.{name}.suggest", self.method.suggest, rule_options)
         require_known(f"option in custom.{name}.fit", self.method.fit, vars(FitOptions()))
-        require_known("key in [search]", case.config.search, vars(Search()))
+        require_known("key in [search]", setup.config.search, vars(Search()))
         try:
-            self.search = Search(**dict[str, Any](case.config.search))
+            self.search = Search(**dict[str, Any](setup.config.search))
         except (TypeError, ValueError) as error:
             raise StudyError(f"in [search]: {error}") from error
 
@@ -59,19 +59,19 @@ class Strategy:
 
     def batch_limit(self, memory: float) -> int:
         """How many replicates fit into `memory` bytes, by their size at the last iteration."""
-        case, stop = self.case, self.case.config.stop
+        setup, stop = self.setup, self.setup.config.stop
         steps = min(stop.iterations, (stop.cost or math.inf) / min(self.costs.values()) + 1)
-        n = sum(case.start_sizes[source] for source in self.costs) + steps
-        pool = 0 if case.candidates is None else len(case.candidates) * len(self.costs)
-        points = max(case.config.test_points, pool)
+        n = sum(setup.start_sizes[source] for source in self.costs) + steps
+        pool = 0 if setup.candidates is None else len(setup.candidates) * len(self.costs)
+        points = max(setup.config.test_points, pool)
         # Counts of live matrices: n x n over the starts of a fit, n x points in a search.
         return max(1, int(memory / (8 * n * (30 * n + 8 * points))))
 
     def start(self, seed: int) -> Tensor:
         """The `n x (d+1)` start design."""
-        sizes, d = self.case.start_sizes, self.case.bounds.shape[-1]
+        sizes, d = self.setup.start_sizes, self.setup.bounds.shape[-1]
         return torch.cat(
-            [with_source(self.case.start_points(seed, s, sizes[s]), s, d) for s in self.costs]
+            [with_source(self.setup.start_points(seed, s, sizes[s]), s, d) for s in self.costs]
         )
 
     def is_spent(self, run: Replicate) -> bool:
@@ -79,7 +79,7 @@ class Strategy:
         if not self.method.budget_aware:
             return False
         # As in a campaign, an optimisation ends on the last target sample that it can afford.
-        ends_on_target = self.case.config.goal != "fit" and run.iteration and run.X[-1, -1] == 0
+        ends_on_target = self.setup.config.goal != "fit" and run.iteration and run.X[-1, -1] == 0
         return run.remaining_budget < (
             self.costs[0] if ends_on_target else min(self.costs.values())
         )
@@ -90,13 +90,13 @@ class Strategy:
     def fit(self, runs: list[Replicate]) -> Any:
         options = dict(self.method.model)
         if isinstance(noise := options.get("noise"), dict):
-            require_known(f"source in custom.{self.name}.model.noise", noise, self.case.names)
-            options["noise"] = {self.case.names.index(name): noise[name] for name in noise}
+            require_known(f"source in custom.{self.name}.model.noise", noise, self.setup.names)
+            options["noise"] = {self.setup.names.index(name): noise[name] for name in noise}
         model = MultiFidelityLVGP(
             torch.stack([run.X for run in runs]),
             torch.stack([run.Y for run in runs]),
             sources=list(self.costs),
-            bounds=self.case.bounds,
+            bounds=self.setup.bounds,
             **options,
         )
         is_warm = runs[0].warm_start is not None
@@ -123,31 +123,31 @@ class Strategy:
         return [
             [
                 {"source": name, "z1": z1, "z2": z2, "distance": far, "correlation": alike}
-                for name, (z1, z2, far, alike) in zip(self.case.names, rows, strict=True)
+                for name, (z1, z2, far, alike) in zip(self.setup.names, rows, strict=True)
             ]
             for rows in torch.dstack([z, distance, correlation]).tolist()
         ]
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
         """The `batch x k x (d+1)` samples of the next iteration."""
-        options, stop = self.method.suggest | self._step_arguments(runs), self.case.config.stop
+        options, stop = self.method.suggest | self._step_arguments(runs), self.setup.config.stop
         if self.method.budget_aware:
             options["remaining_iterations"] = stop.iterations - runs[0].iteration
             if stop.cost is not None:
                 remaining = [run.remaining_budget for run in runs]
-                options["remaining_budget"] = self.case.bounds.new_tensor(remaining)
-        return suggest(model, self.case.bounds, self.costs, self.case.config.goal, **options).X
+                options["remaining_budget"] = self.setup.bounds.new_tensor(remaining)
+        return suggest(model, self.setup.bounds, self.costs, self.setup.config.goal, **options).X
 
     def _step_arguments(self, runs: list[Replicate]) -> dict[str, Any]:
         seeds = [run.step_seed for run in runs]
-        return {"candidates": self.case.candidates, "search": self.search, "seed": seeds}
+        return {"candidates": self.setup.candidates, "search": self.search, "seed": seeds}
 
 
 class CostAware(Strategy):
     """MFCA, Algorithm B. With `exclude_biased` it drops sources after the first fit."""
 
-    def __init__(self, case: Case, name: str) -> None:
-        super().__init__(case, name)
+    def __init__(self, setup: StudySetup, name: str) -> None:
+        super().__init__(setup, name)
         self._allowed: dict[int, Tensor] = {}
 
     def options(self) -> tuple[list[str], list[str]]:
@@ -160,17 +160,17 @@ class CostAware(Strategy):
                 allowed = ~biased_sources(model)
                 self._allowed = {run.index: row for run, row in zip(runs, allowed, strict=True)}
             options["sources"] = torch.stack([self._allowed[run.index] for run in runs])
-        return suggest_mfca(model, self.case.bounds, self.costs, self.case.config.goal, **options)
+        return suggest_mfca(model, self.setup.bounds, self.costs, self.setup.config.goal, **options)
 
 
 class Nested(Strategy):
     """Recursive CoKriging with nested samples, Algorithm A, one replicate at a time."""
 
-    def __init__(self, case: Case, name: str) -> None:
-        super().__init__(case, name)
-        if case.candidates is not None:
+    def __init__(self, setup: StudySetup, name: str) -> None:
+        super().__init__(setup, name)
+        if setup.candidates is not None:
             raise StudyError(f"{name} searches a box, and cannot replay a table")
-        nested, names = case.config.cokriging, case.names
+        nested, names = setup.config.cokriging, setup.names
         require_known("source in [cokriging]", [*nested.sizes, *(nested.hierarchy or ())], names)
         by_cost = sorted(self.costs, key=lambda source: (source == 0, self.costs[source]))
         self.hierarchy = [names.index(level) for level in nested.hierarchy or ()] or by_cost
@@ -185,20 +185,20 @@ class Nested(Strategy):
 
     def start(self, seed: int) -> Tensor:
         """The target's usual design. Each lower level adds to the one above from its own."""
-        case, levels = self.case, list[Tensor]()
+        setup, levels = self.setup, list[Tensor]()
         for source in reversed(self.hierarchy):
-            size = case.config.cokriging.sizes.get(case.names[source], case.start_sizes[source])
-            X = case.start_points(seed, source, size)
+            size = setup.config.cokriging.sizes.get(setup.names[source], setup.start_sizes[source])
+            X = setup.start_points(seed, source, size)
             if levels:
                 above = levels[-1][:, :-1]
-                added = farthest_points(case.to_unit(X), case.to_unit(above), size - len(above))
+                added = farthest_points(setup.to_unit(X), setup.to_unit(above), size - len(above))
                 X = torch.cat([above, X[added]])
             levels.append(with_source(X, source, X.shape[-1]))
         return torch.cat(levels)
 
     def fit(self, runs: list[Replicate]) -> Any:
         [run] = runs
-        options = self.method.model | {"hierarchy": self.hierarchy, "bounds": self.case.bounds}
+        options = self.method.model | {"hierarchy": self.hierarchy, "bounds": self.setup.bounds}
         return CoKriging(run.X, run.Y, **options).fit(run.warm_start, **self.method.fit)
 
     def warm_starts(self, model: Any) -> Iterable[Any]:
@@ -209,18 +209,18 @@ class Nested(Strategy):
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
         options = self.method.suggest | {"search": self.search, "seed": runs[0].step_seed}
-        return suggest_cokriging(model, self.case.bounds, self.costs, **options).unsqueeze(0)
+        return suggest_cokriging(model, self.setup.bounds, self.costs, **options).unsqueeze(0)
 
 
 class SpaceFilling(Strategy):
     """A fixed plan for all sources. The model is fitted only to score it, at a few iterations."""
 
-    def __init__(self, case: Case, name: str) -> None:
-        super().__init__(case, name)
-        stop = case.config.stop
+    def __init__(self, setup: StudySetup, name: str) -> None:
+        super().__init__(setup, name)
+        stop = setup.config.stop
         budget = stop.cost or math.inf
-        pool_size = math.inf if case.candidates is None else len(case.candidates)
-        room = {source: pool_size - size for source, size in enumerate(case.start_sizes)}
+        pool_size = math.inf if setup.candidates is None else len(setup.candidates)
+        room = {source: pool_size - size for source, size in enumerate(setup.start_sizes)}
         counts = space_filling.allocate(self.costs, budget, stop.iterations, room)
         self.schedule = space_filling.interleave(counts)
         spent = np.cumsum([self.costs[source] for source in self.schedule])
@@ -235,7 +235,7 @@ class SpaceFilling(Strategy):
         return run.iteration == len(self.schedule)
 
     def needs_model(self, iteration: int, last: bool) -> bool:
-        return self.case.config.scored and (last or iteration in self._checkpoints)
+        return self.setup.config.scored and (last or iteration in self._checkpoints)
 
     def fit_options(self, run: Replicate) -> dict[str, Any]:
         # The other methods meet fresh starts all along their many fits, and this one does not.
@@ -248,16 +248,16 @@ class SpaceFilling(Strategy):
         return torch.stack([self._plans[run.index][[run.iteration]] for run in runs])
 
     def _plan(self, run: Replicate) -> Tensor:
-        case, pool = self.case, self.case.candidates
+        setup, pool = self.setup, self.setup.candidates
         if pool is None:
             size, rng = max(_FILL_POOL, 4 * len(self.schedule)), generator(run.seed, Stream.FILL)
-            pool = case.from_unit(box_design("sobol", size, case.bounds.shape[-1], rng))
-        start = {s: case.to_unit(run.X[run.X[:, -1] == s, :-1]) for s in self.costs}
-        chosen = space_filling.fill(case.to_unit(pool), start, self.schedule)
+            pool = setup.from_unit(box_design("sobol", size, setup.bounds.shape[-1], rng))
+        start = {s: setup.to_unit(run.X[run.X[:, -1] == s, :-1]) for s in self.costs}
+        chosen = space_filling.fill(setup.to_unit(pool), start, self.schedule)
         return torch.column_stack([pool[chosen], pool.new_tensor(self.schedule)])
 
 
-def make_strategy(case: Case, name: str) -> Strategy:
+def make_strategy(setup: StudySetup, name: str) -> Strategy:
     """The strategy of a named method. This also checks the method's options."""
     kinds = {
         "two-stage": Strategy,
@@ -265,7 +265,7 @@ def make_strategy(case: Case, name: str) -> Strategy:
         "cokriging": Nested,
         "space-filling": SpaceFilling,
     }
-    return kinds[case.config.method(name).rule](case, name)
+    return kinds[setup.config.method(name).rule](setup, name)
 
 
 def _options(function: Callable[..., Any]) -> list[str]:

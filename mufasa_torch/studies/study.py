@@ -21,7 +21,7 @@ from mufasa_torch.studies.folder import Folder, Record
 if TYPE_CHECKING:
     import pandas as pd
 
-    from mufasa_torch.studies.study_setup import Case
+    from mufasa_torch.studies.study_setup import StudySetup
 
 _BAR = "{desc}{percentage:3.0f}%|{bar}| {elapsed}{postfix}"
 
@@ -78,17 +78,17 @@ def run_study(
     checked, home = load_config(config, methods=methods, replicates=replicates, seed=seed)
 
     from mufasa_torch.studies.strategies import make_strategy
-    from mufasa_torch.studies.study_setup import Case
+    from mufasa_torch.studies.study_setup import StudySetup
 
-    case = Case(checked, home, device)
+    setup = StudySetup(checked, home, device)
     limits = {
-        name: min(make_strategy(case, name).batch_limit(memory * 1e9), batch_size or math.inf)
+        name: min(make_strategy(setup, name).batch_limit(memory * 1e9), batch_size or math.inf)
         for name in checked.methods
     }
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(workers, scheduler))
         path = Path(stack.enter_context(TemporaryDirectory()) if out is None else out)
-        folder = Folder(path, checked, case.fingerprint())
+        folder = Folder(path, checked, setup.fingerprint())
         wanted = set(range(checked.replicates))
         missing = {name: sorted(wanted - folder.finished(name)) for name in checked.methods}
         jobs = [
@@ -96,7 +96,7 @@ def run_study(
             for name, batch in _batches(missing, limits, executor.slots)
         ]
         _execute(jobs, executor, folder, checked, progress)
-        return _report(folder, case, figures and out is not None)
+        return _report(folder, setup, figures and out is not None)
 
 
 def _batches(
@@ -115,9 +115,9 @@ def _batches(
 def _run_job(config: Config, home: Path, device: str, name: str, batch: list[int]) -> Iterator[Any]:
     # The problem is loaded anew, not sent: a user's functions need not be picklable.
     from mufasa_torch.studies.runner import run_batch
-    from mufasa_torch.studies.study_setup import Case
+    from mufasa_torch.studies.study_setup import StudySetup
 
-    return run_batch(Case(config, home, device), name, batch)
+    return run_batch(StudySetup(config, home, device), name, batch)
 
 
 def _execute(
@@ -142,12 +142,12 @@ def _execute(
             bar.update(min(sum(shares.values()), len(shares)) - bar.n)
 
 
-def _report(folder: Folder, case: Case, figures: bool) -> StudyResult:
+def _report(folder: Folder, setup: StudySetup, figures: bool) -> StudyResult:
     from mufasa_torch.studies import tables
 
     records = folder.records()
-    samples = tables.sample_table(records, case)
-    replicates = tables.replicate_table(records, case)
+    samples = tables.sample_table(records, setup)
+    replicates = tables.replicate_table(records, setup)
     latent = tables.latent_table(records)
     result = StudyResult(tables.history_table(samples), tables.summary_table(replicates))
     for name, table in (result._asdict() | {"replicates": replicates, "latent": latent}).items():
@@ -155,5 +155,5 @@ def _report(folder: Folder, case: Case, figures: bool) -> StudyResult:
     if figures:
         from mufasa_torch.studies.figures import save_figures
 
-        save_figures(folder.path, samples, latent, case)
+        save_figures(folder.path, samples, latent, setup)
     return result

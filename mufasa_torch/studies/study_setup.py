@@ -25,7 +25,7 @@ HISTORY_COLUMNS = ("method", "replicate", "iteration", "source", "cost", "best",
 _RESERVED_NAMES = (*HISTORY_COLUMNS, "response", "candidate")
 
 
-class Case:
+class StudySetup:
     """The problem of a study, with the config's costs, start designs and measures of success.
 
     Args:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mufasa_torch.studies.folder import Record
-from mufasa_torch.studies.study_setup import HISTORY_COLUMNS, Case
+from mufasa_torch.studies.study_setup import HISTORY_COLUMNS, StudySetup
 
 _SPREAD_METRICS = (
     "rrmse",
@@ -22,11 +22,11 @@ _QUARTILES = {"median": 0.5, "q25": 0.25, "q75": 0.75}
 _STAND_IN_FOR_INFINITY = 1e300
 
 
-def sample_table(records: Sequence[Record], case: Case) -> pd.DataFrame:
+def sample_table(records: Sequence[Record], setup: StudySetup) -> pd.DataFrame:
     """A row for each start design and each sample."""
     rows = [{"method": r.method, "replicate": r.replicate} | s for r in records for s in r.samples]
     table = pd.DataFrame(rows)
-    columns = dict.fromkeys([*HISTORY_COLUMNS, *case.problem.input_names, "response", *table])
+    columns = dict.fromkeys([*HISTORY_COLUMNS, *setup.problem.input_names, "response", *table])
     return table.reindex(columns=list(columns)).astype({"best": float, "rrmse": float})
 
 
@@ -43,18 +43,18 @@ def latent_table(records: Sequence[Record]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=columns)
 
 
-def replicate_table(records: Sequence[Record], case: Case) -> pd.DataFrame:
+def replicate_table(records: Sequence[Record], setup: StudySetup) -> pd.DataFrame:
     """A row for each replicate: how it ended."""
-    table = pd.DataFrame([_outcome(record, case) for record in records])
+    table = pd.DataFrame([_outcome(record, setup) for record in records])
     return table.astype(dict.fromkeys([*_SPREAD_METRICS, "reached"], float))
 
 
-def _outcome(record: Record, case: Case) -> dict[str, Any]:
-    last, budget = record.samples[-1], case.config.stop.cost
+def _outcome(record: Record, setup: StudySetup) -> dict[str, Any]:
+    last, budget = record.samples[-1], setup.config.stop.cost
     scored = [row for row in record.samples if row["rrmse"] is not None]
     early = [row["rrmse"] for row in scored if budget and row["cost"] <= budget / 4]
-    arrival = next((row["cost"] for row in record.samples if case.at_optimum(row["best"])), np.inf)
-    known = case.optimum is not None
+    arrival = next((row["cost"] for row in record.samples if setup.at_optimum(row["best"])), np.inf)
+    known = setup.optimum is not None
     counts = Counter(row["source"] for row in record.samples)
     return {
         "method": record.method,
@@ -69,7 +69,7 @@ def _outcome(record: Record, case: Case) -> dict[str, Any]:
         "reached": arrival < np.inf if known else None,
         "cost_to_optimum": arrival if known else None,
         "total_cost_to_optimum": record.start_cost + arrival if known else None,
-    } | {f"samples_{name}": counts[name] for name in case.names}
+    } | {f"samples_{name}": counts[name] for name in setup.names}
 
 
 def summary_table(replicates: pd.DataFrame) -> pd.DataFrame:

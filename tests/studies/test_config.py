@@ -5,7 +5,7 @@ import pytest
 from mufasa_torch.studies import StudyError
 from mufasa_torch.studies.config import load_config, packaged_configs
 from mufasa_torch.studies.strategies import make_strategy
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 
 SASENA = {"problem": "sasena", "goal": "minimize", "start": {"sizes": 2}, "stop": {"iterations": 1}}
 
@@ -22,29 +22,29 @@ SASENA = {"problem": "sasena", "goal": "minimize", "start": {"sizes": 2}, "stop"
     ],
 )
 def test_the_papers_settings(name, costs, sizes, iterations, budget, replicates):
-    case = Case(*load_config(name))
-    stop = case.config.stop
-    assert (list(case.costs.values()), case.start_sizes) == (costs, sizes)
-    assert (stop.iterations, stop.cost, case.config.replicates) == (iterations, budget, replicates)
+    setup = StudySetup(*load_config(name))
+    stop = setup.config.stop
+    assert (list(setup.costs.values()), setup.start_sizes) == (costs, sizes)
+    assert (stop.iterations, stop.cost, setup.config.replicates) == (iterations, budget, replicates)
     assert stop.at_optimum == (name == "sasena_bo")
 
 
 @pytest.mark.parametrize("name", packaged_configs())
 def test_methods_share_the_start_design(name):
-    case = Case(*load_config(name))
+    setup = StudySetup(*load_config(name))
     starts = {
-        m: set(map(tuple, make_strategy(case, m).start(7).tolist())) for m in case.config.methods
+        m: set(map(tuple, make_strategy(setup, m).start(7).tolist())) for m in setup.config.methods
     }
     shared = starts["mufasa"]
     target = {row for row in shared if row[-1] == 0}
-    assert (len(shared), len(target)) == (sum(case.start_sizes), case.start_sizes[0])
+    assert (len(shared), len(target)) == (sum(setup.start_sizes), setup.start_sizes[0])
     assert starts.pop("sfgp") == target
     assert starts.pop("cokriging", target) >= target
     assert all(start == shared for start in starts.values())
 
 
 def test_cokriging_starts_nested_at_its_own_sizes():
-    strategy = make_strategy(Case(*load_config("borehole_gf")), "cokriging")
+    strategy = make_strategy(StudySetup(*load_config("borehole_gf")), "cokriging")
     X = strategy.start(0)
     levels = [set(map(tuple, X[X[:, -1] == s, :-1].tolist())) for s in strategy.hierarchy]
     assert [len(level) for level in levels] == [50, 50, 50, 50, 20]
@@ -58,9 +58,9 @@ def test_own_problems_are_found_and_never_confused(tmp_path, monkeypatch):
     config, _ = load_config(SASENA | {"problem": "own:it"})
     monkeypatch.chdir(tmp_path / "here")
     try:
-        assert Case(config, tmp_path).names == ["HF", "LF1", "LF2"]
+        assert StudySetup(config, tmp_path).names == ["HF", "LF1", "LF2"]
         with pytest.raises(StudyError, match="another module 'own' is already imported"):
-            Case(config, tmp_path / "there")
+            StudySetup(config, tmp_path / "there")
     finally:
         del sys.modules["own"]
 
@@ -108,6 +108,6 @@ def test_a_variation_keeps_what_it_does_not_change():
 )
 def test_a_mistake_gets_one_line(change, message):
     with pytest.raises(StudyError, match=message) as caught:
-        case = Case(*load_config(SASENA | change))
-        make_strategy(case, case.config.methods[0])
+        setup = StudySetup(*load_config(SASENA | change))
+        make_strategy(setup, setup.config.methods[0])
     assert "\n" not in str(caught.value)

@@ -8,7 +8,7 @@ from mufasa_torch.campaign.files import FileWarning
 from mufasa_torch.problems import TableReplay
 from mufasa_torch.studies import StudyError
 from mufasa_torch.studies.config import load_config
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 
 CONFIG = """goal = "maximize"
 start.sizes = 1
@@ -35,7 +35,7 @@ def load(folder, table=None, config=CONFIG, encoding="utf-8"):
     if table is not None:
         (folder / "screen").write_bytes(table if isinstance(table, bytes) else table.encode())
     (folder / "study.toml").write_text(config, encoding=encoding)
-    return Case(*load_config(folder / "study.toml"))
+    return StudySetup(*load_config(folder / "study.toml"))
 
 
 def save_workbook(path, *titles):
@@ -47,11 +47,11 @@ def save_workbook(path, *titles):
     book.save(path)
 
 
-def assert_is_the_screen(case):
-    assert (case.names, case.costs) == (["NA", "2"], {0: 10, 1: 0.5})
-    assert case.problem.labels == ["#1", "C#N"]
-    assert case.candidates.tolist() == [[0.5], [1.5]]
-    assert case.problem.values.tolist() == [[1.25, 1.75], [-2.5, -3]]
+def assert_is_the_screen(setup):
+    assert (setup.names, setup.costs) == (["NA", "2"], {0: 10, 1: 0.5})
+    assert setup.problem.labels == ["#1", "C#N"]
+    assert setup.candidates.tolist() == [[0.5], [1.5]]
+    assert setup.problem.values.tolist() == [[1.25, 1.75], [-2.5, -3]]
 
 
 @pytest.mark.parametrize(
@@ -84,9 +84,9 @@ def test_the_config_settles_an_ambiguous_number(tmp_path):
     with pytest.raises(StudyError, match=r"""row 2, column 'y': .* table\.decimal = "comma"$"""):
         load(tmp_path, table)
     for mark, value in (("comma", 1.234), ("point", 1234)):
-        case = load(tmp_path, config=CONFIG + f'decimal = "{mark}"')
-        assert case.problem.values.tolist() == [[value], [7]]
-        assert "decimal" not in case.config.model_dump()["table"]
+        setup = load(tmp_path, config=CONFIG + f'decimal = "{mark}"')
+        assert setup.problem.values.tolist() == [[value], [7]]
+        assert "decimal" not in setup.config.model_dump()["table"]
 
 
 @pytest.mark.parametrize(
@@ -115,7 +115,7 @@ def test_the_real_tables_read_exactly_as_with_pandas(real_data, name, target):
     frame = pd.read_csv(path, dtype=str, keep_default_na=False)
     columns = {"inputs": list(frame.columns[1:-3]), "target": target, "cost": "cost", "label": "id"}
     config = {"goal": "maximize", "start": {"sizes": 1}, "stop": {"iterations": 1}}
-    case = Case(*load_config(config | {"table": columns | {"file": str(path)}}))
-    labels, fingerprint = case.problem.labels, case.fingerprint()
-    case.problem = TableReplay(frame, **columns)
-    assert (labels, fingerprint) == (case.problem.labels, case.fingerprint())
+    setup = StudySetup(*load_config(config | {"table": columns | {"file": str(path)}}))
+    labels, fingerprint = setup.problem.labels, setup.fingerprint()
+    setup.problem = TableReplay(frame, **columns)
+    assert (labels, fingerprint) == (setup.problem.labels, setup.fingerprint())

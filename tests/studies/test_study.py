@@ -12,7 +12,7 @@ from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.methods import builtin_methods
 from mufasa_torch.studies.seeds import derive_seed
 from mufasa_torch.studies.strategies import Strategy, make_strategy
-from mufasa_torch.studies.study_setup import Case
+from mufasa_torch.studies.study_setup import StudySetup
 from mufasa_torch.utils.rows import with_source
 
 SASENA = {
@@ -76,9 +76,9 @@ def test_no_tensor_is_made_on_the_default_device(goal, table_config):
 def test_rrmse_against_the_posterior_on_a_fine_grid():
     config = SASENA | {"rrmse": True, "test_points": 1024, "stop": {"iterations": 0}}
     history, _ = run(config, methods=["mufasa"], replicates=1)
-    case = Case(*load_config(config))
-    X = make_strategy(case, "mufasa").start(derive_seed(0, 0))
-    model = MultiFidelityLVGP(X, Sasena()(X)[:, None], bounds=case.bounds).fit()
+    setup = StudySetup(*load_config(config))
+    X = make_strategy(setup, "mufasa").start(derive_seed(0, 0))
+    model = MultiFidelityLVGP(X, Sasena()(X)[:, None], bounds=setup.bounds).fit()
     grid = with_source(torch.linspace(0, 10, 1001, dtype=torch.double)[:, None], 0, 1)
     error = model.posterior(grid).mean.detach().flatten() - Sasena()(grid)
     expected = error.square().mean().sqrt() / Sasena()(grid).std()
@@ -174,9 +174,9 @@ def test_a_replay_ends_when_the_table_is_used_up(table_config):
 def test_an_interrupted_study_keeps_what_it_finished(tmp_path, monkeypatch):
     started, run_batch = [], runner.run_batch
 
-    def interrupted_once(case, method, indices):
+    def interrupted_once(setup, method, indices):
         started.append(indices)
-        for event in run_batch(case, method, indices):
+        for event in run_batch(setup, method, indices):
             yield event
             if len(started) == 1 and not isinstance(event, dict):
                 raise KeyboardInterrupt

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models.dense.covariance import Covariance, Terms
-from mufasa_torch.models.encoding import Points
+from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.numerics.workspace import Workspace
 
 # On a CPU, a thinner band costs more in operations than it saves in entries.
@@ -22,7 +22,7 @@ class Bands:
     """
 
     def __init__(
-        self, covariance: Covariance, points: Points, with_slope: bool, memory: Workspace
+        self, covariance: Covariance, points: EncodedRows, with_slope: bool, memory: Workspace
     ) -> None:
         b, n = points.x.shape[:2]
         count = max(1, round(n / _BAND_ROWS)) if points.x.is_cpu else 1

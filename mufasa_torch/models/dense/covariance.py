@@ -18,8 +18,8 @@ from torch import Tensor
 
 from mufasa_torch.kernels.detail import FINENESS
 from mufasa_torch.kernels.latent import embed, log_correlation
-from mufasa_torch.models.encoding import Points
-from mufasa_torch.models.structure import DEVIATIONS, Structure
+from mufasa_torch.models.encoding import EncodedRows
+from mufasa_torch.models.structure import DEVIATIONS, ModelStructure
 from mufasa_torch.numerics.workspace import Workspace
 
 # Correlations below exp(-100) are zero to any use, and their products would be slow denormals.
@@ -32,9 +32,9 @@ _STEEPNESS = {"rbf": 1.0, "matern": 1 / 6}
 class Anchors(NamedTuple):
     """`m` points as matrices, whose products with other points' columns give what `R` needs."""
 
-    distance: Tensor  # batch x terms x (1 + 2 inputs) x m: `Points.powers` times this is `q`
-    log_weight: Tensor  # batch x terms x all levels x m: for `Points.levels`
-    offset: Tensor | None  # batch x sources x m: for `Points.source`
+    distance: Tensor  # batch x terms x (1 + 2 inputs) x m: `EncodedRows.powers` times this is `q`
+    log_weight: Tensor  # batch x terms x all levels x m: for `EncodedRows.levels`
+    offset: Tensor | None  # batch x sources x m: for `EncodedRows.source`
 
     def after(self, start: int) -> "Anchors":
         """Those from the index `start` on."""
@@ -64,7 +64,7 @@ class Covariance:
             `None` where the model has no such term.
     """
 
-    def __init__(self, structure: Structure, vector: Tensor) -> None:
+    def __init__(self, structure: ModelStructure, vector: Tensor) -> None:
         self.structure, self.steepness = structure, _STEEPNESS[structure.kernel]
         raw = structure.split(vector)
         shape = (*vector.shape[:-1], len(structure.sources))
@@ -93,7 +93,7 @@ class Covariance:
             latent = self._log_tables[0]
             self._log_tables[0] = torch.cat([latent, latent + variance.log().unsqueeze(-3)], dim=-3)
 
-    def anchors(self, points: Points) -> Anchors:
+    def anchors(self, points: EncodedRows) -> Anchors:
         """Prepare `points` for any number of covariances with other points."""
         x, rates = points.x.mT.unsqueeze(-3), self.rates.unsqueeze(-1)
         linear = rates * x
@@ -113,7 +113,7 @@ class Covariance:
 
     def terms(
         self,
-        points: Points,
+        points: EncodedRows,
         anchors: Anchors,
         with_slope: bool = False,
         memory: Workspace | None = None,
@@ -154,7 +154,7 @@ class Covariance:
         return Terms(value, slope if with_slope else None, detail)
 
     def total(
-        self, terms: Terms, points: Points, anchors: Anchors, out: Tensor | None = None
+        self, terms: Terms, points: EncodedRows, anchors: Anchors, out: Tensor | None = None
     ) -> Tensor:
         """Add up `terms` and the offsets to the `batch x n x m` matrix `R`."""
         first, *others = terms.value.unbind(-3)
@@ -164,8 +164,8 @@ class Covariance:
             total = torch.matmul(points.source, anchors.offset, out=out).add_(first)
         return total.add_(others[0]) if others else total
 
-    def __call__(self, points: Points, others: Points | Anchors) -> Tensor:
-        anchors = self.anchors(others) if isinstance(others, Points) else others
+    def __call__(self, points: EncodedRows, others: EncodedRows | Anchors) -> Tensor:
+        anchors = self.anchors(others) if isinstance(others, EncodedRows) else others
         return self.total(self.terms(points, anchors), points, anchors)
 
     def variance(self) -> Tensor:

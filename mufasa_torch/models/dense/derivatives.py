@@ -13,7 +13,7 @@ from torch import Tensor
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.dense.bands import Bands
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.encoding import Points
+from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.structure import DEVIATIONS
 from mufasa_torch.utils.rows import without_source
 
@@ -28,7 +28,9 @@ class RowSums(NamedTuple):
     diagonal: Tensor  # b x n x 1: that of W
 
 
-def times_alpha(covariance: Covariance, points: Points, bands: Bands, alpha: Tensor) -> RowSums:
+def times_alpha(
+    covariance: Covariance, points: EncodedRows, bands: Bands, alpha: Tensor
+) -> RowSums:
     """The sums for the `W` whose rows all equal the `b x n x 1` vector `alpha`."""
     return RowSums(
         bands.times("value", points.levels() * alpha),
@@ -39,7 +41,7 @@ def times_alpha(covariance: Covariance, points: Points, bands: Bands, alpha: Ten
     )
 
 
-def times_matrix(covariance: Covariance, points: Points, bands: Bands, W: Tensor) -> RowSums:
+def times_matrix(covariance: Covariance, points: EncodedRows, bands: Bands, W: Tensor) -> RowSums:
     """Sums, right in total only, for a symmetric `b x n x n` matrix `W`. Overwrites `bands`."""
     bands.weigh(W)
     powers, detail = points.powers(), None
@@ -55,7 +57,7 @@ def times_matrix(covariance: Covariance, points: Points, bands: Bands, W: Tensor
 
 
 def by_hyperparameter(
-    covariance: Covariance, points: Points, sums: RowSums, by_mean: Tensor, by_scale: Tensor
+    covariance: Covariance, points: EncodedRows, sums: RowSums, by_mean: Tensor, by_scale: Tensor
 ) -> Tensor:
     """The `b x n x P` row sums of `W * dR`, given those of the mean and of each source's scale."""
     structure, source = covariance.structure, points.source
@@ -91,7 +93,7 @@ def by_hyperparameter(
 
 
 def add_bending(
-    curvature: Tensor, covariance: Covariance, points: Points, sums: RowSums, gradient: Tensor
+    curvature: Tensor, covariance: Covariance, points: EncodedRows, sums: RowSums, gradient: Tensor
 ) -> None:
     """Add to the `b x P x P` average information the parts of `sum(G * d^2 R)` that it misses most.
 
@@ -126,7 +128,9 @@ class _Embedding(NamedTuple):
     by_level: Tensor  # b x n x levels: `RowSums.by_level`, of all terms together
 
 
-def _embeddings(covariance: Covariance, points: Points, sums: RowSums) -> dict[str, _Embedding]:
+def _embeddings(
+    covariance: Covariance, points: EncodedRows, sums: RowSums
+) -> dict[str, _Embedding]:
     """The source's embedding and each category's, by the suffix of its blocks."""
     levels = covariance.structure.embeddings
     by_level = sums.by_level.sum(1).split([len(each) for each in levels.values()], dim=-1)

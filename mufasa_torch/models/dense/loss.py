@@ -19,9 +19,9 @@ from mufasa_torch.models.dense.derivatives import (
     times_alpha,
     times_matrix,
 )
-from mufasa_torch.models.encoding import Data
+from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.priors import student_t_log_density, student_t_log_normaliser
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.numerics.minimize import Evaluation
 from mufasa_torch.numerics.workspace import Workspace
 
@@ -38,7 +38,9 @@ class Loss:
         with_bending: Whether the curvature includes `add_bending`, as Newton steps need.
     """
 
-    def __init__(self, structure: Structure, data: Data, with_bending: bool = False) -> None:
+    def __init__(
+        self, structure: ModelStructure, data: TrainingData, with_bending: bool = False
+    ) -> None:
         self.structure, self.data, self._with_bending = structure, data, with_bending
         (self._loc, self._width, self._df), self._has_prior = structure.priors(data.y)
         self._tails = self._has_prior * (self._df + 1), self._df * self._width**2
@@ -69,7 +71,7 @@ class Loss:
                 derivatives[1].diagonal(dim1=-2, dim2=-1).add_(weight)
         return Evaluation(value + self._constant - self._normaliser, *derivatives)
 
-    def on(self, data: Data) -> "Loss":
+    def on(self, data: TrainingData) -> "Loss":
         """This loss on other data of the same shape. The two share their memory."""
         other = copy(self)
         other.data = data

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from mufasa_torch.models.dense.covariance import Covariance
 from mufasa_torch.models.dense.loss import Loss
-from mufasa_torch.models.encoding import Data
+from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.fitting.starts import (
     doubtful_signs,
     flip_signs,
@@ -19,7 +19,7 @@ from mufasa_torch.models.fitting.starts import (
     trend_start,
 )
 from mufasa_torch.models.fitting.veto import apply_veto
-from mufasa_torch.models.structure import Structure
+from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.numerics.minimize import minimize
 
 # With fewer, the data seldom outweigh the priors that a trend's variance goes against.
@@ -48,8 +48,8 @@ class FitOptions:
 
 
 def fit_hyperparameters(
-    structure: Structure,
-    data: Data,
+    structure: ModelStructure,
+    data: TrainingData,
     current: Tensor,
     frozen: Tensor,
     is_warm: bool,
@@ -118,7 +118,7 @@ def _try_leaps(
     return torch.where((other_value < value).unsqueeze(-1), other, best), value.minimum(other_value)
 
 
-def _fit_from_prior(structure: Structure, data: Data) -> Tensor:
+def _fit_from_prior(structure: ModelStructure, data: TrainingData) -> Tensor:
     """A quick fit from one start, for a model that is small."""
     start = structure.initial_vector(data.y).expand(1, len(data.y), -1)
     wanted = torch.ones_like(start[..., 0], dtype=torch.bool)
@@ -156,7 +156,11 @@ def _best_of(
 
 
 def _count_fresh_starts(
-    structure: Structure, data: Data, is_warm: bool, options: FitOptions, rng: np.random.Generator
+    structure: ModelStructure,
+    data: TrainingData,
+    is_warm: bool,
+    options: FitOptions,
+    rng: np.random.Generator,
 ) -> Tensor:
     """How many fresh starts each replicate gets."""
     n = data.y.shape[-1]
@@ -174,7 +178,9 @@ def _count_fresh_starts(
     return cheap + (torch.where(fewer_do, target, 2) - cheap) * target_is_new
 
 
-def _with_exact_mean_and_variance(structure: Structure, data: Data, vector: Tensor) -> Tensor:
+def _with_exact_mean_and_variance(
+    structure: ModelStructure, data: TrainingData, vector: Tensor
+) -> Tensor:
     """Set the mean and variance by Eq. 3 and 4, which hold where no noise is given."""
     covariance, points = Covariance(structure, vector), data.points
     R = covariance(points, points) + points.take(covariance.noise()).diag_embed()

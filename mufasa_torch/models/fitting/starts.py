@@ -7,16 +7,18 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.encoding import Data
+from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.moments import source_moments
-from mufasa_torch.models.structure import LIMITS, Structure
+from mufasa_torch.models.structure import LIMITS, ModelStructure
 
 # A source less correlated with the target than this may be so because its sign is wrong.
 _DOUBTFUL_CORRELATION = 0.85
 _STARTING_NOISE = (math.log(0.03), math.log(0.2))
 
 
-def fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.Generator) -> Tensor:
+def fresh_starts(
+    structure: ModelStructure, data: TrainingData, count: int, rng: np.random.Generator
+) -> Tensor:
     """`count x replicates x P` starts about the prior's centre.
 
     The random numbers of a start depend neither on `count` nor on the replicate, so that a
@@ -53,7 +55,7 @@ def fresh_starts(structure: Structure, data: Data, count: int, rng: np.random.Ge
     return starts
 
 
-def doubtful_signs(structure: Structure, best: Tensor) -> Tensor:
+def doubtful_signs(structure: ModelStructure, best: Tensor) -> Tensor:
     """`sources x replicates` flags for the starts of `flip_signs` that are worth trying."""
     levels = structure.sources
     correlation = Covariance(structure, best).source_correlation(True)[:, levels.reference].abs()
@@ -62,7 +64,7 @@ def doubtful_signs(structure: Structure, best: Tensor) -> Tensor:
     return doubtful
 
 
-def flip_signs(structure: Structure, best: Tensor) -> Tensor:
+def flip_signs(structure: ModelStructure, best: Tensor) -> Tensor:
     """`sources x replicates x P` starts, each with one source's sign flipped and brought near.
 
     The target's sign is fixed, so its start flips all the others.
@@ -82,12 +84,12 @@ def flip_signs(structure: Structure, best: Tensor) -> Tensor:
     return starts
 
 
-def lacks_trend(structure: Structure, best: Tensor) -> Tensor:
+def lacks_trend(structure: ModelStructure, best: Tensor) -> Tensor:
     """Flags for the `replicates x P` fits that `trend_start` would change in kind."""
     return structure.split(best)["shared_discrepancy"][:, 0] < LIMITS["shared_discrepancy"][1] - 1
 
 
-def trend_start(structure: Structure, best: Tensor) -> Tensor:
+def trend_start(structure: ModelStructure, best: Tensor) -> Tensor:
     """`replicates x P` starts in which the second kernel takes over from the first.
 
     On many rows of a smooth function the best fit is often a large trend that all sources share,

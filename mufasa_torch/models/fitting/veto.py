@@ -14,9 +14,9 @@ from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.dense.loss import Loss
-from mufasa_torch.models.encoding import Data
+from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.moments import source_moments
-from mufasa_torch.models.structure import LIMITS, Structure
+from mufasa_torch.models.structure import LIMITS, ModelStructure
 
 # The log evidence by which the joint fit must win. It too was tuned on the target's rows, but only
 # the target's own fit is charged for that, by its prior.
@@ -30,7 +30,9 @@ _HIDDEN = 1e16
 _LOSS_OF_A_HIDDEN_ROW = 0.5 * math.log(2 * math.pi * _HIDDEN)
 
 
-def apply_veto(loss: Loss, joint: Tensor, fit: Callable[[Structure, Data], Tensor]) -> Tensor:
+def apply_veto(
+    loss: Loss, joint: Tensor, fit: Callable[[ModelStructure, TrainingData], Tensor]
+) -> Tensor:
     """Detach the cheap sources in those of the `replicates x P` fits where they do harm.
 
     Args:
@@ -64,11 +66,13 @@ def apply_veto(loss: Loss, joint: Tensor, fit: Callable[[Structure, Data], Tenso
     return result
 
 
-def _hide(data: Data, hidden: Tensor) -> Data:
+def _hide(data: TrainingData, hidden: Tensor) -> TrainingData:
     return data._replace(known_noise=data.known_noise.masked_fill(hidden, _HIDDEN))
 
 
-def _target_alone(structure: Structure, data: Data, is_target: Tensor) -> tuple[Structure, Data]:
+def _target_alone(
+    structure: ModelStructure, data: TrainingData, is_target: Tensor
+) -> tuple[ModelStructure, TrainingData]:
     """A model of the target, and its rows; hidden ones pad all replicates to one length."""
     alone = replace(
         structure,
@@ -82,10 +86,10 @@ def _target_alone(structure: Structure, data: Data, is_target: Tensor) -> tuple[
     points = points._replace(source=torch.ones_like(points.source[..., :1]))
     y, known_noise = data.y.gather(-1, order), data.known_noise.gather(-1, order)
     # The evidence given the cheap rows is a difference, from which the Jacobian has cancelled.
-    return alone, Data(points, y, known_noise, torch.zeros_like(data.log_jacobian))
+    return alone, TrainingData(points, y, known_noise, torch.zeros_like(data.log_jacobian))
 
 
-def _detach(structure: Structure, joint: Tensor, own: dict[str, Tensor]) -> Tensor:
+def _detach(structure: ModelStructure, joint: Tensor, own: dict[str, Tensor]) -> Tensor:
     """Give the main kernel to the target, and move the joint fit into the others' discrepancy."""
     target, largest = structure.sources.reference, LIMITS["discrepancy"][1]
     detached = joint.clone()

@@ -21,7 +21,7 @@ from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.optim.rules.shuffle import draw_mode
 from mufasa_torch.optim.search import for_one_source
 from mufasa_torch.optim.search.climbs import Score
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
 FirstStage = str | AcquisitionFunction | Callable[[TargetModel], AcquisitionFunction]
@@ -32,27 +32,27 @@ OPTIMISING_RULES = ("ei", "pi", "ucb", "mean")
 _UNAFFORDABLE = 1e6
 
 
-def standard_target(situation: Situation) -> TargetModel:
+def standard_target(state: StepState) -> TargetModel:
     """The target in units of its prior scale, with the incumbent at zero and larger as better.
 
     BoTorch's analytic rules floor the variance at 1e-12, which suits no other units.
     """
-    model = situation.model
+    model = state.model
     unit = model.scale[..., [model.structure.sources.reference]].abs()
-    maximize = situation.goal != "minimize"
+    maximize = state.goal != "minimize"
     return TargetModel(
         model.rescale(model.best(maximize).unsqueeze(-1), unit if maximize else -unit)
     )
 
 
-def named_rule(name: str, situation: Situation) -> Score:
+def named_rule(name: str, state: StepState) -> Score:
     """A built-in rule, as a logarithm wherever it is positive."""
     if name == "ei":
-        return LogImprovement(situation.model, maximize=situation.goal != "minimize")
+        return LogImprovement(state.model, maximize=state.goal != "minimize")
     if name == "mmse":
-        return LogVariance(situation.model)
-    target = standard_target(situation)
-    incumbent = situation.model.factor.new_zeros(())
+        return LogVariance(state.model)
+    target = standard_target(state)
+    incumbent = state.model.factor.new_zeros(())
     if name == "pi":
         return LogProbabilityOfImprovement(target, incumbent)
     if name in ("ucb", "mean"):
@@ -68,12 +68,12 @@ def named_rule(name: str, situation: Situation) -> Score:
     return lambda X: rule(X).log()
 
 
-def users_rule(acqf: AcquisitionFunction, situation: Situation) -> Score:
+def users_rule(acqf: AcquisitionFunction, state: StepState) -> Score:
     """Any acquisition function on the `d` inputs, in units that suit the search."""
     if getattr(acqf, "_log", False):
         return acqf
-    batch_shape = situation.model.batch_shape
-    sample = situation.domain.sample(32, situation.generators(purpose=0), blur=True)
+    batch_shape = state.model.batch_shape
+    sample = state.domain.sample(32, state.generators(purpose=0), blur=True)
     with torch.no_grad():
         values = acqf(sample.view(len(sample), *batch_shape, 1, -1))
     spread = values.amax(0) - values.amin(0)
@@ -81,7 +81,7 @@ def users_rule(acqf: AcquisitionFunction, situation: Situation) -> Score:
     return lambda X: acqf(X) / unit
 
 
-def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Tensor, Tensor]:
+def locate(state: StepState, rule: Score, shuffle: bool = False) -> tuple[Tensor, Tensor]:
     """Maximise `rule` over the inputs at which the target could still be sampled.
 
     Returns:
@@ -89,48 +89,48 @@ def locate(situation: Situation, rule: Score, shuffle: bool = False) -> tuple[Te
         for a replicate that has no such input left.
     """
     seeds = None
-    if not shuffle and situation.goal != "fit":
-        seeds = _best_predicted_rows(situation)
+    if not shuffle and state.goal != "fit":
+        seeds = _best_predicted_rows(state)
 
     def score(X: Tensor) -> Tensor:
-        rows = situation.at_target(X)
-        value = rule(X) + situation.log_chance(rows)
-        if situation.costs.table is None:
+        rows = state.at_target(X)
+        value = rule(X) + state.log_chance(rows)
+        if state.costs.table is None:
             # Where the target's cost varies, an input that it can still afford comes first.
-            value = value - _UNAFFORDABLE * (situation.cost(rows[..., 0, :]) > situation.budget)
+            value = value - _UNAFFORDABLE * (state.cost(rows[..., 0, :]) > state.budget)
         return value
 
-    X, values = situation.maximize(
+    X, values = state.maximize(
         score,
-        situation.domain,
+        state.domain,
         purpose=1,
-        allowed=lambda X: situation.is_new(situation.at_target(X)),
+        allowed=lambda X: state.is_new(state.at_target(X)),
         seeds=seeds,
-        search=for_one_source(situation.search),
+        search=for_one_source(state.search),
         all_modes=shuffle,
         benefit=rule,
     )
     chosen = values.argmax(0)
     if shuffle:
-        chosen = draw_mode(X / situation.domain.width, values, situation.generators(purpose=2))
+        chosen = draw_mode(X / state.domain.width, values, state.generators(purpose=2))
     chosen = chosen.unsqueeze(0)
     return X.take_along_dim(chosen.unsqueeze(-1), dim=0)[0], values.gather(0, chosen)[0]
 
 
-def _best_predicted_rows(situation: Situation) -> Tensor:
+def _best_predicted_rows(state: StepState) -> Tensor:
     """Two `batch x d` starts: the incumbent, and the sampled input with the best prediction.
 
     Late in a search the improvement is a narrow peak beside them, which raw samples miss.
     """
-    inputs = without_source(situation.taken, situation.structure.source_column)
-    predicted = standard_target(situation).mean(inputs)
-    is_target = situation.model.is_target()
+    inputs = without_source(state.taken, state.structure.source_column)
+    predicted = standard_target(state).mean(inputs)
+    is_target = state.model.is_target()
     best = [
         predicted.masked_fill(~among, -math.inf).argmax(-1) for among in (is_target, ~is_target)
     ]
     rows = inputs.take_along_dim(torch.stack(best, dim=-1).unsqueeze(-1), dim=-2).movedim(-2, 0)
     # Exactly on an observation the variance has no gradient, and a joint posterior is singular.
-    moved = torch.lerp(rows, situation.domain.bounds.mean(0), 0.01)
-    categories = list(situation.domain.categories)
+    moved = torch.lerp(rows, state.domain.bounds.mean(0), 0.01)
+    categories = list(state.domain.categories)
     moved[..., categories] = rows[..., categories]
     return moved

@@ -10,7 +10,7 @@ from mufasa_torch.acquisition import EIReductionPerCost
 from mufasa_torch.acquisition.closed_form import LogVarianceReduction
 from mufasa_torch.optim.rules.second_stage import Offers, best_offers, target_offer
 from mufasa_torch.optim.search.climbs import Score
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 
 SECOND_STAGES = ("variance", "ei", "integrated", "target")
 
@@ -24,10 +24,10 @@ REASONS = {
     "confirmation": "the last chance to confirm the predicted optimum on the target",
 }
 
-Locate = Callable[[Situation], Tensor]
+Locate = Callable[[StepState], Tensor]
 
 
-class Choice(NamedTuple):
+class Decision(NamedTuple):
     """The outcome of both stages for one row of a step."""
 
     offers: Offers
@@ -35,38 +35,38 @@ class Choice(NamedTuple):
     reasons: Tensor  # sources x batch: for each offer, the index in REASONS of why it would win
 
 
-def paper_rule(situation: Situation, first_stage: Locate | None, second_stage: str) -> Choice:
+def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) -> Decision:
     """A first stage, then the named second stage, at the plain costs."""
     if second_stage == "integrated":
-        return integrated_variance(situation, first_stage, surcharge=0.0)
+        return integrated_variance(state, first_stage, surcharge=0.0)
     assert first_stage is not None
-    x_star = first_stage(situation)
-    model, target_X, costs = situation.model, x_star.unsqueeze(-2), situation.costs.model
+    x_star = first_stage(state)
+    model, target_X, costs = state.model, x_star.unsqueeze(-2), state.costs.model
     log_benefit: Score
     if second_stage == "ei":
-        maximize = situation.goal != "minimize"
+        maximize = state.goal != "minimize"
         log_benefit = EIReductionPerCost(model, target_X, costs, maximize=maximize).log_benefit
     else:
         log_benefit = LogVarianceReduction(model, target_X)
     if second_stage == "target":
-        row = situation.at_target(target_X).unsqueeze(0)
-        offers = target_offer(situation, x_star, log_benefit(row)[0])
+        row = state.at_target(target_X).unsqueeze(0)
+        offers = target_offer(state, x_star, log_benefit(row)[0])
     else:
-        offers = best_offers(situation, log_benefit, x_star)
-    return Choice(offers, target_X, because(second_stage, offers))
+        offers = best_offers(state, log_benefit, x_star)
+    return Decision(offers, target_X, because(second_stage, offers))
 
 
 def integrated_variance(
-    situation: Situation, first_stage: Locate | None, surcharge: Tensor | float
-) -> Choice:
+    state: StepState, first_stage: Locate | None, surcharge: Tensor | float
+) -> Decision:
     """Eq. 20 over the whole domain. A first stage only adds a start to the search."""
-    generators = situation.generators(purpose=4)
-    reference = situation.domain.sample(situation.search.reference_points, generators, blur=False)
-    reference = reference.movedim(0, 1).reshape(*situation.model.batch_shape, len(reference), -1)
-    x_star = None if first_stage is None else first_stage(situation)
-    log_benefit = LogVarianceReduction(situation.model, reference)
-    offers = best_offers(situation, log_benefit, x_star, surcharge, reference=reference)
-    return Choice(offers, reference, because("integrated", offers))
+    generators = state.generators(purpose=4)
+    reference = state.domain.sample(state.search.reference_points, generators, blur=False)
+    reference = reference.movedim(0, 1).reshape(*state.model.batch_shape, len(reference), -1)
+    x_star = None if first_stage is None else first_stage(state)
+    log_benefit = LogVarianceReduction(state.model, reference)
+    offers = best_offers(state, log_benefit, x_star, surcharge, reference=reference)
+    return Decision(offers, reference, because("integrated", offers))
 
 
 def because(reason: str, offers: Offers) -> Tensor:

@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.optim.search.climbs import Score
-from mufasa_torch.optim.state import Situation
+from mufasa_torch.optim.state import StepState
 
 # The most rows already sampled, and reference points, that are tried as starts.
 _MOST_SAMPLES = 128
 
 
 class Offers(NamedTuple):
-    """The best row of each source in `situation.domains`."""
+    """The best row of each source in `state.domains`."""
 
     rows: Tensor  # sources x batch x (d+1)
     log_scores: Tensor  # sources x batch: benefit per cost, or minus infinity without an offer
@@ -28,7 +28,7 @@ class Offers(NamedTuple):
 
 
 def best_offers(
-    situation: Situation,
+    state: StepState,
     log_benefit: Score,
     x_star: Tensor | None,
     surcharge: Tensor | float = 0.0,
@@ -38,7 +38,7 @@ def best_offers(
     """Search all sources at once.
 
     Args:
-        situation: The state of the step.
+        state: The state of the step.
         log_benefit: The logarithm of the benefit of `r x batch x 1 x (d+1)` rows.
         x_star: A `batch x d` start for every source. The benefit of one location of interest
             peaks at or near it, often too narrowly for raw samples to find.
@@ -47,55 +47,54 @@ def best_offers(
         reference: The `batch x m x d` points that the benefit is a mean over. In many dimensions
             they lie far apart, and it has a peak at each.
     """
-    column, target = situation.structure.source_column, situation.structure.target
+    column, target = state.structure.source_column, state.structure.target
 
     def log_score(X: Tensor) -> Tensor:
-        price = situation.cost(X.squeeze(-2)) + surcharge
-        return log_benefit(X) - price.log() + situation.log_chance(X)
+        price = state.cost(X.squeeze(-2)) + surcharge
+        return log_benefit(X) - price.log() + state.log_chance(X)
 
     def allowed(rows: Tensor) -> Tensor:
-        needed = situation.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
-        return situation.is_new(rows) & (needed <= situation.budget) & needed.isfinite()
+        needed = state.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
+        return state.is_new(rows) & (needed <= state.budget) & needed.isfinite()
 
-    samples = _observed_rows(situation)
+    samples = _observed_rows(state)
     if reference is not None and reference.shape[-1] > 2:
-        peaks = situation.at_target(reference[..., :_MOST_SAMPLES, :]).movedim(-2, 0)
+        peaks = state.at_target(reference[..., :_MOST_SAMPLES, :]).movedim(-2, 0)
         samples = torch.cat([samples[-_MOST_SAMPLES // 4 :], peaks])
-    X, values = situation.maximize(
+    X, values = state.maximize(
         log_score,
-        [domain.with_source(source, column) for source, domain in situation.domains.items()],
+        [domain.with_source(source, column) for source, domain in state.domains.items()],
         purpose=3,
         allowed=allowed,
-        seeds=None if x_star is None else situation.at_target(x_star).unsqueeze(0),
+        seeds=None if x_star is None else state.at_target(x_star).unsqueeze(0),
         samples=samples,
         benefit=log_benefit,
         domains_compete=True,
     )
-    X, values = (part.unflatten(0, (len(situation.domains), -1)) for part in (X, values))
+    X, values = (part.unflatten(0, (len(state.domains), -1)) for part in (X, values))
     log_scores, best = values.max(dim=1, keepdim=True)
     return Offers(X.take_along_dim(best.unsqueeze(-1), dim=1).squeeze(1), log_scores.squeeze(1))
 
 
-def _observed_rows(situation: Situation) -> Tensor:
+def _observed_rows(state: StepState) -> Tensor:
     """`m x batch x (d+1)` rows already sampled, which end with the latest and then the target's.
 
     One source beside another's observation reveals their difference, in a narrow peak of benefit.
     """
-    order = situation.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
-    return situation.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
+    order = state.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
+    return state.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
 
 
-def target_offer(situation: Situation, x_star: Tensor, log_benefit: Tensor) -> Offers:
+def target_offer(state: StepState, x_star: Tensor, log_benefit: Tensor) -> Offers:
     """The target at the `batch x d` location of interest, and no offer from any other source."""
-    row = situation.at_target(x_star)
-    cost = situation.cost(row)
-    available = (cost <= situation.budget) & situation.is_new(row.unsqueeze(0))[0]
-    if situation.structure.target in situation.domains:
-        available &= situation.domains[situation.structure.target].contains(x_star)
+    row = state.at_target(x_star)
+    cost = state.cost(row)
+    available = (cost <= state.budget) & state.is_new(row.unsqueeze(0))[0]
+    if state.structure.target in state.domains:
+        available &= state.domains[state.structure.target].contains(x_star)
     log_score = (log_benefit.clamp_min(-1e300) - cost.log()).masked_fill(~available, -math.inf)
     nothing = torch.full_like(log_score, -math.inf)
     log_scores = [
-        log_score if source == situation.structure.target else nothing
-        for source in situation.domains
+        log_score if source == state.structure.target else nothing for source in state.domains
     ]
     return Offers(row.expand(len(log_scores), *row.shape), torch.stack(log_scores))
