@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from os import PathLike
 from pathlib import Path
@@ -11,15 +11,18 @@ from typing import TYPE_CHECKING, Any, Self
 import pandas as pd
 
 from mufasa_torch.campaign import storage, views
+from mufasa_torch.campaign.checkpoint import Files
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_BATCH, check_limit
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
+from mufasa_torch.campaign.receipts import receipts_folder
 from mufasa_torch.campaign.runner import Runner, functions_by_id
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import Cost, Goal, is_number, parse_spec, whole_number
 from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.campaign.tables import Table, as_frame
+from mufasa_torch.campaign.workers import Workers
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import NoCandidateError
 
@@ -64,6 +67,7 @@ class Campaign:
         self._spec = spec
         self._ledger = Ledger(spec, space, None if frame is None else Pool(frame, space))
         self._planner = Planner(self._ledger, whole_number(seed, "seed", minimum=0))
+        self._files = Files(self._planner)
 
     def tell(self, table: Table) -> None:
         """Record results, asked for or not, in any order. If one row is bad, none is recorded.
@@ -117,6 +121,13 @@ class Campaign:
         """Forget the pending runs in `table`, or all of them. They may be asked for again."""
         self._ledger.withdraw(table)
 
+    def retract(self, rows: int | Iterable[int]) -> None:
+        """Take back told rows, by their index in `observations`. Later rows then move up."""
+        observed = self._ledger.having("done")
+        self._ledger.retract(rows)
+        if self._ledger.having("done") != observed:
+            self._planner.surrogate.forget()
+
     def run(
         self,
         functions: Mapping[str, Callable[..., float]],
@@ -126,21 +137,25 @@ class Campaign:
         checkpoint: str | PathLike[str] | None = None,
         executor: Executor | None = None,
         workers: int | None = None,
+        timeout: float | None = None,
         max_failures: int = 5,
         progress: bool = True,
     ) -> pd.DataFrame:
         """Ask, evaluate and tell until the budget, the iterations or the pool run out.
 
-        Runs that are pending come first. An evaluation that raises, or returns NaN or infinity,
-        is recorded as failed and charged. Ctrl-C keeps every finished evaluation.
+        Runs that are pending come first. An evaluation that raises, returns NaN or infinity, kills
+        its worker or is interrupted twice is recorded as failed and charged. Ctrl-C and SIGTERM
+        keep every finished evaluation.
 
         Args:
             functions: For each source to use, `f(**inputs) -> float`.
             budget: The most that this call may spend, start design included.
             max_iterations: The most evaluations that this call may make.
-            checkpoint: A file to save to after every evaluation. Resume with `Campaign.load`.
+            checkpoint: A file to lock, and to save every run to. Resume with `Campaign.load`.
             executor: A `concurrent.futures` executor on which to evaluate several at once.
             workers: How many to keep going. By default, the executor's number of workers.
+            timeout: The seconds after which an evaluation is stopped, with its child processes,
+                and fails. Each evaluation then runs in a process of its own.
             max_failures: A source that fails this often in a row (twice as often, if it has ever
                 worked) is given up, with a warning. Giving up the target ends the call.
             progress: Whether to show a progress bar.
@@ -148,27 +163,18 @@ class Campaign:
         Returns:
             The rows that this call added to `observations`.
         """
-        if executor is None and workers not in (None, 1):
-            raise ValueError("Several workers need an executor, such as a ThreadPoolExecutor.")
-        if workers is None:
-            workers = 1 if executor is None else getattr(executor, "_max_workers", None)
-        if workers is None:
-            raise ValueError("This executor does not say how many workers it has: pass workers.")
         runner = Runner(
             self._planner,
             functions_by_id(functions, self._spec),
             budget=_budget(budget, "budget"),
             max_iterations=whole_number(max_iterations, "max_iterations", minimum=0),
             max_failures=whole_number(max_failures, "max_failures", minimum=1),
-            executor=executor,
-            workers=whole_number(workers, "workers", minimum=1),
-            save=lambda: None if checkpoint is None else self.save(checkpoint),
+            workers=Workers(executor, workers, timeout),
             progress=progress,
         )
-        if checkpoint is not None:
-            storage.check_checkpoint(Path(checkpoint), self._ledger)
         told_before = len(self._ledger.having("done", "failed"))
-        runner.run()
+        with self._files.recording(checkpoint) as (save, receipts):
+            runner.run(save, receipts)
         return self.observations.iloc[told_before:]
 
     def predict(self, table: Table) -> pd.DataFrame:
@@ -200,12 +206,13 @@ class Campaign:
         return copy.deepcopy(self._planner.surrogate.model())
 
     def best(self) -> pd.Series:
-        """The row of `observations` with the target's best response."""
+        """The row of `observations` with the target's best response within the bounds."""
         if self._spec.goal == "fit":
             raise ValueError("A campaign whose goal is 'fit' has no best observation.")
         best = self._ledger.best()
         if best is None:
-            raise ValueError(f"The target, {self._spec.target!r}, has no observation yet.")
+            where = "within the bounds" if self._ledger.has_worked(self._spec.target_id) else "yet"
+            raise ValueError(f"The target, {self._spec.target!r}, has no observation {where}.")
         return self.observations.iloc[self._ledger.having("done", "failed").index(best)]
 
     def diagnostics(self) -> pd.DataFrame:
@@ -238,8 +245,11 @@ class Campaign:
         return views.plot(self._planner.surrogate, kind, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the campaign as JSON, atomically. A cost that is a function is left out."""
-        storage.write(storage.describe(self._planner), Path(path))
+        """Write the campaign as JSON, atomically. A cost that is a function is left out.
+
+        A file with results that this campaign lacks is kept beside the new one, with a warning.
+        """
+        self._files.save(path)
 
     @classmethod
     def load(cls, path: str | PathLike[str], *, costs: Mapping[str, Cost] | None = None) -> Self:
@@ -264,7 +274,7 @@ class Campaign:
                 saved.seed,
                 candidates=saved.candidates,
             )
-            storage.restore(campaign._planner, saved)
+            storage.restore(campaign._planner, saved, receipts_folder(Path(path)))
         except ValueError as error:
             raise storage.damaged(Path(path), error) from None
         return campaign

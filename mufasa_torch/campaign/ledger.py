@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -12,8 +13,9 @@ import pandas as pd
 
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.pool import Pool
+from mufasa_torch.campaign.receipts import Receipt
 from mufasa_torch.campaign.space import Point, Space
-from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec, whole_number
 from mufasa_torch.campaign.tables import Cell, Table, as_frame, numbers, plain, positions, require
 
 Status = Literal["pending", "done", "failed"]
@@ -36,34 +38,50 @@ class Run:
     failure_reason: str | None = None
     candidate: int | None = None  # Its row in the pool.
     labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
+    attempts: int = 0  # How often `Campaign.run` has begun it.
+    ticket: str | None = None  # The name of its receipt, while one is awaited.
 
     def finished(self, response: float, failure_reason: str | None = None) -> "Run":
-        """This run with its result, which is a failure unless it is a finite number."""
-        if math.isfinite(response):
-            return replace(self, status="done", response=float(response))
-        reason = failure_reason or f"the response was {response}"
-        return replace(self, status="failed", failure_reason=reason)
+        return replace(self, **result_fields(response, failure_reason))
+
+
+def result_fields(response: float, failure_reason: str | None) -> dict[str, Any]:
+    """What a result changes in a run. It is a failure unless it is a finite number."""
+    if math.isfinite(response):
+        return {"status": "done", "response": float(response), "ticket": None}
+    reason = failure_reason or f"the response was {response}"
+    return {"status": "failed", "failure_reason": reason, "ticket": None}
 
 
 class Ledger:
     """The runs in the order they were told.
 
     Every change is a single assignment to `runs`, so that neither a bad row nor an interrupt can
-    leave half of it done.
+    leave half of it done. Runs that were taken back move to `retracted`, which tells a result
+    that was dropped on purpose from one that was lost.
     """
 
     def __init__(self, spec: Spec, space: Space, pool: Pool | None) -> None:
         self.spec, self.space, self.pool = spec, space, pool
         self.runs: tuple[Run, ...] = ()
+        self.retracted: tuple[Run, ...] = ()
 
     def having(self, *statuses: Status) -> list[Run]:
         return [run for run in self.runs if run.status in statuses]
 
-    def best(self) -> Run | None:
-        """The best observation of the target: the lowest, unless the goal is to maximise."""
+    def has_worked(self, source: int) -> bool:
+        return any(run.source == source for run in self.having("done"))
+
+    def contenders(self) -> list[Run]:
+        """The observations that can be the best: the target's, within the bounds."""
         observed = [run for run in self.having("done") if run.source == self.spec.target_id]
+        inside = self.space.inside(self.points(observed))
+        return [run for run, allowed in zip(observed, inside, strict=True) if allowed.all()]
+
+    def best(self) -> Run | None:
+        """The contender with the lowest response, or the highest if the goal is to maximise."""
         choose = max if self.spec.goal == "maximize" else min
-        return choose(observed, key=lambda run: run.response or 0.0, default=None)
+        return choose(self.contenders(), key=lambda run: run.response or 0.0, default=None)
 
     def accounts(self) -> pd.DataFrame:
         """For each source: how many runs are observed, failed and pending, and what it spent."""
@@ -96,6 +114,34 @@ class Ledger:
         if pending in self.runs:
             others = (run for run in self.runs if run is not pending)
             self.runs = (*others, pending.finished(response, failure_reason))
+
+    def amend(self, run: Run, **changes: Any) -> Run:
+        """Put a changed copy of a run in its place, and return that."""
+        amended = replace(run, **changes)
+        self.runs = tuple(amended if other is run else other for other in self.runs)
+        return amended
+
+    def collect(self, receipts: Path) -> list[Run]:
+        """Finish the pending runs whose workers left an outcome in this folder, and list them."""
+        collected = []
+        for run in self.having("pending"):
+            if run.ticket and (outcome := Receipt(receipts / run.ticket).outcome()):
+                self.finish(run, *outcome)
+                collected.append(run)
+        return collected
+
+    def retract(self, rows: Any) -> None:
+        """Take back all the told runs at these positions, or none."""
+        told = self.having("done", "failed")
+        if isinstance(rows, pd.DataFrame):
+            raise ValueError("retract takes row numbers, such as the index of some observations.")
+        taken = []
+        for row in rows if np.iterable(rows) and not isinstance(rows, str) else [rows]:
+            if whole_number(row, "A row to retract", minimum=0) >= len(told):
+                raise ValueError(f"There is no row {row}: observations has {len(told)} rows.")
+            taken.append(told[int(row)])
+        self.retracted += tuple(dict.fromkeys(taken))
+        self.runs = tuple(run for run in self.runs if run not in taken)
 
     def add(self, table: Table, *, pending: bool) -> None:
         """Add all the rows of a table, or none."""

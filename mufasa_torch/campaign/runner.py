@@ -3,36 +3,32 @@
 import inspect
 import math
 import sys
+import time
+import uuid
 import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, wait
+from contextlib import closing, suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from pathlib import Path
 
 from tqdm import tqdm
 
+from mufasa_torch.campaign.evaluation import Function, evaluate
+from mufasa_torch.campaign.interrupts import Interrupts
 from mufasa_torch.campaign.ledger import Run
 from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.progress import Progress
+from mufasa_torch.campaign.receipts import Outcome, Receipt
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
+from mufasa_torch.campaign.workers import Attempt, Workers
 
-Function = Callable[..., float]
-Outcome = tuple[float, str | None]
-
-BUDGET_BAR = "{l_bar}{bar}| {n:.6g}/{total:.6g} [{elapsed}{postfix}]"
-PLAIN_BAR = "{desc}: {n:.6g} [{elapsed}{postfix}]"
-
-
-def evaluate(function: Function, inputs: dict[str, Any]) -> Outcome:
-    """The response, or NaN and the reason. This may run in another process."""
-    try:
-        value: Any = function(**inputs)
-        if value is None:
-            return math.nan, "the function returned None"
-        return float(value.item() if hasattr(value, "item") else value), None
-    except Exception as error:
-        return math.nan, f"{type(error).__name__}: {error}"
+MAX_ATTEMPTS = 2
+# Ctrl-C reaches a solver's process too, and the campaign may notice it this much later.
+SIGNAL_DELAY_SECONDS = 1.0
 
 
 def functions_by_id(functions: Mapping[str, Function], spec: Spec) -> dict[int, Function]:
@@ -65,73 +61,94 @@ class Runner:
     budget: float
     max_iterations: int
     max_failures: int
-    executor: Executor | None
-    workers: int
-    save: Callable[[], None]
+    workers: Workers
     progress: bool
 
     def __post_init__(self) -> None:
         self.ledger = self.planner.ledger
         self.left_over = self.ledger.having("pending")
-        self.started: list[Run] = []
-        self.in_flight: dict[Future[Outcome], Run] = {}
+        self.started: list[Run] = []  # All that this call has to pay for.
+        self.in_flight: dict[Run, Attempt] = {}
         self.failures_in_a_row: Counter[int] = Counter()
         self.last_failure: dict[int, str | None] = {}
+        self.interrupts = Interrupts()
 
-    def run(self) -> None:
+    def run(self, save: Callable[[], None], receipts: Path) -> None:
         spec = self.ledger.spec
-        if spec.target_id not in self.functions and not self._has_worked(spec.target_id):
+        if spec.target_id not in self.functions and not self.ledger.has_worked(spec.target_id):
             raise ValueError(
                 f"The target, {spec.target!r}, has neither a function nor an observation, so "
                 "there is nothing to guide the other sources."
             )
+        self.save, self.receipts = save, receipts
+        # Workers may have outlived an earlier call, and finished since the campaign was loaded.
+        self.started += self.ledger.collect(receipts)
         self.save()  # Learn of a bad path before an evaluation of hours, not after.
-        with tqdm(
-            total=self.budget if math.isfinite(self.budget) else None,
-            disable=not self.progress,
-            desc="cost",
-            bar_format=BUDGET_BAR if 0 < self.budget < math.inf else PLAIN_BAR,
-        ) as self.bar:
+        self.bar = Progress(self.ledger, self.budget, shown=self.progress)
+        with self.interrupts, closing(self.bar), closing(self.workers):
             try:
                 while self._start_next() or self.in_flight:
                     self._record_finished()
             except BaseException as error:
                 self._wind_down(interrupted=not isinstance(error, Exception))
                 raise
-            self.bar.set_postfix(self._summary() | {"stopped": self._why_stopped()})
+            self.bar.stop(self._why_stopped())
         self._report_failing_sources()
 
     def _start_next(self) -> bool:
         """Start one evaluation. Failing that, wait for one of those in flight to finish."""
-        run = self._choose() if len(self.in_flight) < self.workers else None
+        with self.interrupts.allowed():
+            run = self._choose() if len(self.in_flight) < self.workers.count else None
         if run is None:
-            wait(self.in_flight, return_when=FIRST_COMPLETED)
+            self._wait()
             return False
-        self.started.append(run)
-        arguments = self.functions[run.source], self.ledger.space.named(run.point)
-        if self.executor is not None:
-            self.in_flight[self.executor.submit(evaluate, *arguments)] = run
+        earlier = Receipt(self.receipts / run.ticket) if run.ticket else None
+        outcome = earlier.outcome() if earlier else None
+        if outcome or run.attempts >= MAX_ATTEMPTS:
+            self.started.append(run)
+            self._finish(run, outcome or Outcome(math.nan, "the run was interrupted twice"))
+            self.save()
         else:
-            future: Future[Outcome] = Future()
-            self.in_flight[future] = run
-            future.set_result(evaluate(*arguments))
+            if earlier:
+                earlier.discard()
+            self._start(run)
         return True
 
+    def _start(self, run: Run) -> None:
+        task = partial(evaluate, self.functions[run.source], self.ledger.space.named(run.point))
+        receipt = Receipt(self.receipts / uuid.uuid4().hex)
+        receipt.issue()
+        run = self.ledger.amend(run, attempts=run.attempts + 1, ticket=receipt.path.name)
+        try:
+            self.save()
+            self.in_flight[run] = self.workers.submit(task, receipt, self.interrupts)
+        except Exception:
+            self.ledger.amend(run, attempts=run.attempts - 1, ticket=None)
+            raise
+        self.started.append(run)
+
     def _choose(self) -> Run | None:
-        target = self.ledger.spec.target_id
         sources = tuple(source for source in self.functions if not self._keeps_failing(source))
         left = Allowance(sources, self.budget, self.max_iterations).after(self.started)
         # The other sources only serve to learn about the target, so they stop with it.
-        if left.iterations < 1 or self._keeps_failing(target):
+        if self._keeps_failing(self.ledger.spec.target_id):
             return None
+        self.left_over = [run for run in self.left_over if run in self.ledger.runs]
         for run in self.left_over:
-            if run.source in sources and run.cost <= left.budget:
-                self.left_over.remove(run)
-                return run
-        if self._is_confirmed(left):
+            if run.source in sources and run.cost <= left.budget and left.iterations >= 1:
+                if not self._must_wait(run):
+                    return run
+                left = left.after([run])
+        if left.iterations < 1 or self._is_confirmed(left):
             return None
         runs = self.planner.ask(1, left, extend_design=False)
         return runs[0] if runs else None
+
+    def _must_wait(self, run: Run) -> bool:
+        """Last attempts take turns on threads, so that a fatal point takes no other with it."""
+        is_last = run.attempts == MAX_ATTEMPTS - 1
+        has_rival = any(other.attempts == MAX_ATTEMPTS for other in self.in_flight)
+        return self.workers.are_threads and is_last and has_rival
 
     def _is_confirmed(self, left: Allowance) -> bool:
         """Whether an optimisation has just made the last target run that it can afford.
@@ -144,66 +161,87 @@ class Runner:
         last = self.started[-1]
         return last.source == spec.target_id and left.budget < last.cost
 
-    def _record_finished(self) -> None:
-        finished = [future for future in self.in_flight if future.done()]
-        for future in finished:
-            self._record(future, *future.result())
-        if finished:
-            self.save()
+    def _wait(self) -> None:
+        futures = [attempt.future for attempt in self.in_flight.values()]
+        with self.interrupts.allowed():
+            while futures and not self._ended():
+                wait(futures, 0.2, FIRST_COMPLETED)  # Ctrl-C cannot end a wait on Windows.
 
-    def _record(self, future: Future[Outcome], response: float, reason: str | None) -> None:
-        run = self.in_flight[future]
-        self.ledger.finish(run, response, reason)
-        del self.in_flight[future]
-        if math.isfinite(response):
-            self.failures_in_a_row[run.source] = 0
+    def _ended(self) -> list[Run]:
+        return [run for run, attempt in self.in_flight.items() if attempt.future.done()]
+
+    def _record_finished(self) -> None:
+        ended = self._ended()
+        self.interrupts.raise_waiting()  # It may be why they have ended.
+        for run in ended:
+            self.workers.raise_unless_died(self.in_flight[run])
+        receipts = [self._settle(run) for run in ended]
+        if receipts:
+            self.save()
+        for receipt in receipts:
+            receipt.discard()
+
+    def _settle(self, run: Run, doubt_from: float = math.inf) -> Receipt:
+        """Record an attempt's outcome, or leave its run pending. Return the spent receipt.
+
+        Args:
+            doubt_from: A failure after this time may be the work of a signal, and not the point's.
+        """
+        attempt = self.in_flight[run]
+        outcome = self.workers.outcome(attempt)
+        failed = outcome is not None and not math.isfinite(outcome.response)
+        if outcome is None or (failed and not attempt.apart and attempt.ended_at > doubt_from):
+            attempts = run.attempts - (attempt.receipt.pid() is None)  # It may never have begun.
+            self.left_over.append(self.ledger.amend(run, attempts=attempts, ticket=None))
+            self.started = [other for other in self.started if other is not run]
+            attempt.receipt.discard()
         else:
-            self.failures_in_a_row[run.source] += 1
-            self.last_failure[run.source] = self.ledger.runs[-1].failure_reason
-        self.bar.set_postfix(self._summary(), refresh=False)
-        # Rounding must not carry the bar past its end, of which it would warn.
-        self.bar.update(min(run.cost, (self.budget - self.bar.n) * (1 - 1e-12)))
+            self._finish(run, outcome)
+            self.failures_in_a_row[run.source] = failed * (self.failures_in_a_row[run.source] + 1)
+            if failed:
+                self.last_failure[run.source] = self.ledger.runs[-1].failure_reason
+        del self.in_flight[run]
+        return attempt.receipt
+
+    def _finish(self, run: Run, outcome: Outcome) -> None:
+        self.ledger.finish(run, *outcome)
+        self.bar.advance(run.cost)
 
     def _wind_down(self, *, interrupted: bool) -> None:
         """Keep what has finished and what is about to. The rest stays pending."""
+        doubt_from = time.monotonic() - SIGNAL_DELAY_SECONDS if interrupted else math.inf
         try:
-            for future in list(self.in_flight):
-                if future.cancel():
-                    del self.in_flight[future]
-            self._salvage(interrupted)
-            if self.in_flight:
+            running = sum(
+                not (attempt.future.cancel() or attempt.future.done())
+                for attempt in self.in_flight.values()
+            )
+            if running and self.workers.executor is not None:
                 tqdm.write(
-                    f"Stopping once {len(self.in_flight)} running evaluations have finished. "
+                    f"Stopping once {running} running evaluations have finished. "
                     "Press Ctrl-C to leave them pending instead.",
                     file=sys.stderr,
                 )
-            while self.in_flight:
-                self.save()
-                wait(self.in_flight, return_when=FIRST_COMPLETED)
-                self._salvage(interrupted)
+                while True:
+                    for run in self._ended():
+                        self._settle(run, doubt_from)
+                    if not self.in_flight:
+                        break
+                    with suppress(OSError):  # The last save reports it, with all that is at stake.
+                        self.save()
+                    self._wait()
         finally:
+            for run in list(self.in_flight):
+                self._settle(run, doubt_from)
             self.save()
 
-    def _salvage(self, interrupted: bool) -> None:
-        for future in [future for future in self.in_flight if future.done()]:
-            has_outcome = not future.cancelled() and future.exception() is None
-            # Ctrl-C reaches a solver's process too, and that failure says nothing of the point.
-            if has_outcome and (math.isfinite(future.result()[0]) or not interrupted):
-                self._record(future, *future.result())
-            else:
-                del self.in_flight[future]
-
-    def _has_worked(self, source: int) -> bool:
-        return any(run.source == source for run in self.ledger.having("done"))
-
     def _keeps_failing(self, source: int) -> bool:
-        patience = self.max_failures * (2 if self._has_worked(source) else 1)
+        patience = self.max_failures * (2 if self.ledger.has_worked(source) else 1)
         return self.failures_in_a_row[source] >= patience
 
     def _report_failing_sources(self) -> None:
         for source, count in self.failures_in_a_row.items():
             dropped = self._keeps_failing(source)
-            if dropped or (count > 1 and not self._has_worked(source)):
+            if dropped or (count > 1 and not self.ledger.has_worked(source)):
                 warnings.warn(
                     f"Source {self.ledger.spec.sources[source].name!r} keeps failing: {count} "
                     f"times in a row{', so this run gave up on it' if dropped else ''}. "
@@ -214,18 +252,10 @@ class Runner:
 
     def _why_stopped(self) -> str:
         target = self.ledger.spec.target_id
-        if len(self.started) == self.max_iterations:
+        if len(self.started) >= self.max_iterations:
             return "max_iterations"
         if self._keeps_failing(target):
             return "the target keeps failing"
-        if not self._has_worked(target):
+        if not self.ledger.has_worked(target):
             return "no result of the target within the budget"
         return "nothing useful within the budget"
-
-    def _summary(self) -> dict[str, Any]:
-        summary: dict[str, Any] = {"runs": len(self.started) - len(self.in_flight)}
-        if self.ledger.spec.goal != "fit" and (best := self.ledger.best()):
-            summary["best"] = f"{best.response:.6g}"
-        if failed := self.ledger.having("failed"):
-            summary["failed"] = len(failed)
-        return summary

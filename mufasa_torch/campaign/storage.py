@@ -1,23 +1,21 @@
-"""The saved campaign: a versioned JSON file, written atomically."""
+"""The saved campaign: a versioned JSON file."""
 
 import json
-import os
-import shutil
-import uuid
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from mufasa_torch.campaign.ledger import Ledger, Run, Status
+from mufasa_torch.campaign.ledger import Ledger, Run, Status, result_fields
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.receipts import Receipt
 from mufasa_torch.campaign.specs import Cost, Goal, listed, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
 
 FORMAT = "mufasa-campaign"
-VERSION = 1
+VERSION = 2  # Version 1 lacks `attempts`, `ticket` and `retracted`, and takes their defaults.
 
 NonNegative = Annotated[float, Field(ge=0)]
 
@@ -41,12 +39,21 @@ class SavedRun(Strict):
     failure_reason: str | None = None
     candidate: Annotated[int, Field(ge=0)] | None = None
     labels: dict[str, Cell] = {}
+    attempts: Annotated[int, Field(ge=0)] = 0
+    ticket: Annotated[str, Field(pattern="^[0-9a-f]{32}$")] | None = None  # It names a file.
 
     @model_validator(mode="after")
     def _has_response_if_done(self) -> Self:
         if (self.response is not None) != (self.status == "done"):
             raise ValueError(f"a run that is {self.status} has the response {self.response}")
         return self
+
+    def with_receipt(self, folder: Path) -> Self:
+        """This run with the outcome that its worker left in `folder`, if there is one."""
+        outcome = Receipt(folder / self.ticket).outcome() if self.ticket else None
+        if outcome is None or self.status != "pending":
+            return self
+        return self.model_copy(update=result_fields(*outcome))
 
 
 class SavedFit(Strict):
@@ -65,6 +72,7 @@ class SavedCampaign(Strict):
     response: str
     seed: int
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
+    retracted: list[SavedRun] = []
     fit: SavedFit
     candidates: dict[str, list[Any]] | None
 
@@ -103,7 +111,8 @@ def describe(planner: Planner) -> SavedCampaign:
         goal=spec.goal,
         response=spec.response,
         seed=planner.seed,
-        runs=_saved_runs(ledger),
+        runs=_saved_runs(ledger, ledger.runs),
+        retracted=_saved_runs(ledger, ledger.retracted),
         fit=SavedFit(
             rows=surrogate.fitted_rows,
             started_from=surrogate.started_from,
@@ -113,29 +122,35 @@ def describe(planner: Planner) -> SavedCampaign:
     )
 
 
-def _saved_runs(ledger: Ledger) -> list[SavedRun]:
+def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
     return [
         SavedRun(
             inputs=ledger.space.named(run.point),
             source=ledger.spec.sources[run.source].name,
             **{name: value for name, value in vars(run).items() if name not in ("point", "source")},
         )
-        for run in ledger.runs
+        for run in runs
     ]
 
 
-def restore(planner: Planner, campaign: SavedCampaign) -> None:
+def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
-    ledger, surrogate, saved, fit = planner.ledger, planner.surrogate, campaign.runs, campaign.fit
+    ledger, surrogate, fit = planner.ledger, planner.surrogate, campaign.fit
     surrogate.fitted_rows = fit.rows
     surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
+    ledger.runs = _restored_runs(ledger, campaign.runs)
+    ledger.retracted = _restored_runs(ledger, campaign.retracted)
+    ledger.collect(receipts)
+
+
+def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
     points = ledger.space.read(as_frame([run.inputs for run in saved], ledger.space.names))
     for run in saved:
         if run.candidate is not None and run.candidate >= len(ledger.pool or ()):
             raise ValueError(
                 f"A run refers to candidate {run.candidate}, which is not in the pool."
             )
-    ledger.runs = tuple(
+    return tuple(
         Run(
             tuple(point),
             ledger.spec.source_id(run.source),
@@ -145,24 +160,10 @@ def restore(planner: Planner, campaign: SavedCampaign) -> None:
     )
 
 
-def write(saved: SavedCampaign, path: Path) -> None:
-    """Replace the file at `path` in one step: a crash leaves the old one or the new one, whole."""
+def encode(saved: SavedCampaign) -> bytes:
     content = _to_json(saved.model_dump()).encode("ascii")
     check_limit(len(content), MAX_SAVED_BYTES, "bytes in a saved campaign")
-    path = path.resolve()  # Write through a link, not over it.
-    if not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save {path.name}: there is no folder {path.parent}.")
-    temporary = path.with_name(f".mufasa-{uuid.uuid4().hex}.tmp")
-    try:
-        with temporary.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, temporary)
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
+    return content
 
 
 def read(path: Path) -> SavedCampaign:
@@ -193,20 +194,10 @@ def damaged(path: Path, cause: object) -> ValueError:
     return ValueError(f"{path} is damaged: {str(cause).rstrip('.')}.")
 
 
-def check_checkpoint(path: Path, ledger: Ledger) -> None:
-    """Refuse a checkpoint that holds results the ledger lacks, as after a script's restart."""
-    if not path.exists() or path.stat().st_size == 0:
-        return
-
-    def results(runs: list[SavedRun]) -> set[tuple[Any, ...]]:
-        told = (run for run in runs if run.status != "pending")
-        return {(frozenset(run.inputs.items()), run.source, run.response) for run in told}
-
-    if lost := results(read(path).runs) - results(_saved_runs(ledger)):
-        raise FileExistsError(
-            f"{path} holds {len(lost)} results that this campaign lacks. Resume with "
-            "Campaign.load, or choose another checkpoint."
-        )
+def looks_like_campaign(path: Path) -> bool:
+    """Whether a file begins as a saved campaign does, though it may be damaged or newer."""
+    with path.open("rb") as file:
+        return FORMAT.encode() in file.read(4096)
 
 
 def _to_json(content: dict[str, Any]) -> str:
@@ -214,7 +205,7 @@ def _to_json(content: dict[str, Any]) -> str:
     entries = []
     for key, value in content.items():
         text = json.dumps(value, allow_nan=False)
-        if key == "runs" and value:
+        if key in ("runs", "retracted") and value:
             text = "[\n" + ",\n".join(f"    {json.dumps(run)}" for run in value) + "\n  ]"
         entries.append(f'  "{key}": {text}')
     return "{\n" + ",\n".join(entries) + "\n}\n"

@@ -43,12 +43,12 @@ class Surrogate:
         self.started_from: list[float] | None = None
         self.ended_at: list[float] | None = None
         self._model: MultiFidelityLVGP | None = None
+        self._modelled: list[Run] = []
         self._average: tuple[MultiFidelityLVGP, ModelAverage] | None = None
 
     def model(self) -> MultiFidelityLVGP:
         done = self.ledger.having("done")
-        # Observations are only ever added, so their number identifies them.
-        if self._model is None or len(self._model.train_Y) != len(done):
+        if self._model is None or self._modelled != done:
             model = self._build(done)
             start = self.started_from if len(done) == self.fitted_rows else self.ended_at
             # Another release, or a source whose noise has become known, lays the vector out
@@ -56,6 +56,7 @@ class Surrogate:
             usable = start is not None and len(start) == model.hyperparameter_vector().shape[-1]
             with torch.enable_grad():
                 self._model = model.fit(warm_start=as_tensor(start) if usable else None)
+            self._modelled = done
         return self._model
 
     def remember(self) -> None:
@@ -64,6 +65,14 @@ class Surrogate:
         if len(model.train_Y) != self.fitted_rows:
             moved_on = len(model.train_Y), self.ended_at, model.hyperparameter_vector().tolist()
             self.fitted_rows, self.started_from, self.ended_at = moved_on
+
+    def forget(self) -> None:
+        """Start the next fit afresh, as it must once an observation has been taken back.
+
+        The last fit was bent to that observation, and `fitted_rows` identifies the observations
+        only while they are added to.
+        """
+        self.fitted_rows, self.started_from, self.ended_at, self._model = 0, None, None, None
 
     def predict(self, points: np.ndarray) -> dict[str, np.ndarray]:
         """The target's mean, and its standard deviation without and with noise, at `n x d`."""
@@ -87,14 +96,15 @@ class Surrogate:
     def diagnostics(self) -> pd.DataFrame:
         """A row for each source. The model's columns are NaN until the target is observed."""
         table = self.ledger.accounts()
-        report = diagnose_sources(self.model()) if self.ledger.best() else None
+        has_model = self.ledger.has_worked(self.ledger.spec.target_id)
+        report = diagnose_sources(self.model()) if has_model else None
         for name in ("correlation", "noise_std", "loo_rmse", "loo_coverage"):
             table[name] = np.nan if report is None else getattr(report, name).numpy(force=True)
         return table
 
     def _build(self, done: list[Run]) -> MultiFidelityLVGP:
         spec, space = self.ledger.spec, self.ledger.space
-        if not any(run.source == spec.target_id for run in done):
+        if not self.ledger.has_worked(spec.target_id):
             raise ValueError(f"There is no model until the target, {spec.target!r}, is observed.")
         ids = range(len(spec.sources))
         noise: dict[str, Any] = {}

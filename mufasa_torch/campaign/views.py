@@ -35,7 +35,10 @@ def plot(surrogate: Surrogate, kind: PlotKind, ax: "Axes | None") -> "Axes":
     names = dict(enumerate(spec.source_names))
     if kind == "convergence":
         if spec.goal == "fit" or ledger.best() is None:
-            raise ValueError("Convergence needs an optimisation and an observation of the target.")
+            raise ValueError(
+                "Convergence needs an optimisation and an observation of the target within the "
+                "bounds."
+            )
         ax = plots.plot_convergence(_history(ledger), ax=ax)
         ax.set(xlabel="cost", ylabel=f"best {spec.response} of {spec.target}")
     elif kind == "allocation":
@@ -57,7 +60,8 @@ def plot(surrogate: Surrogate, kind: PlotKind, ax: "Axes | None") -> "Axes":
 def _history(ledger: Ledger) -> pd.DataFrame:
     """The told runs in the form of a study's history, as one replicate of one method."""
     spec, told = ledger.spec, ledger.having("done", "failed")
-    on_target = [run.response if run.source == spec.target_id else None for run in told]
+    contenders = set(ledger.contenders())
+    on_target = [run.response if run in contenders else None for run in told]
     running_best = np.fmax if spec.goal == "maximize" else np.fmin
     return pd.DataFrame(
         {

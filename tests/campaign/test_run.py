@@ -25,24 +25,6 @@ y = 4 * (x - 0.62) ** 2 + 0.3 * math.sin(9 * (x - 0.62)) ** 2
 print(math.nan if calls % 10 == 8 else y if mesh == "fine" else 0.8 * y + 0.1 * x + 0.5)
 """
 
-# Hangs in its ninth evaluation, after the start design, to be killed there.
-VICTIM = """
-import sys
-from mufasa_torch import Campaign
-
-calls = []
-
-def source(x):
-    calls.append(x)
-    print(repr(x), flush=True)
-    if len(calls) == 9:
-        sys.stdin.read()
-    return (x - 0.3) ** 2
-
-campaign = Campaign({"x": (0, 1)}, {"hf": 10, "lf": 1}, "hf")
-campaign.run({"hf": source, "lf": source}, 200, 30, checkpoint=sys.argv[1], progress=False)
-"""
-
 
 def parabola(x):
     return (x - 0.3) ** 2
@@ -76,27 +58,6 @@ def test_from_nothing_to_the_optimum_of_a_solver_that_sometimes_fails(tmp_path, 
     assert not told.duplicated(["x", "source"]).any()
     assert len(campaign.model.train_Y) == (~told["failed"]).sum()
     assert f"runs={len(told)}" in capsys.readouterr().err
-
-
-def test_a_killed_campaign_resumes_with_nothing_lost(tmp_path):
-    path = tmp_path / "campaign.json"
-    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
-    with subprocess.Popen([sys.executable, "-c", VICTIM, path], **pipes) as victim:
-        started = [float(victim.stdout.readline()) for _ in range(9)]
-        victim.kill()
-    campaign = Campaign.load(path)
-    assert campaign.observations["x"].tolist() == started[:8]
-    assert campaign.observations["y"].tolist() == [parabola(x) for x in started[:8]]
-
-    def last_call(x):
-        assert x == started[8]
-        raise KeyboardInterrupt
-
-    left = 200 - campaign.observations["cost"].sum()
-    with pytest.raises(KeyboardInterrupt):
-        campaign.run(dict.fromkeys(BOTH, last_call), left, 22, checkpoint=path, progress=False)
-    campaign.run(BOTH, left, 1, checkpoint=path, progress=False)
-    assert Campaign.load(path).observations["x"].tolist() == started
 
 
 @pytest.mark.parametrize("budget", [0, 0.5, 9.5, 10, 13.5])

@@ -12,8 +12,10 @@ from pandas.testing import assert_frame_equal
 from mufasa_torch import Campaign
 from mufasa_torch.campaign import storage
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS
+from mufasa_torch.utils import atomic
 
 VERSION_1 = Path(__file__).with_name("campaign_v1.json")
+VERSION_2 = Path(__file__).with_name("campaign_v2.json")
 
 names = st.text(min_size=1, max_size=5).filter(lambda s: s.strip() and s not in RESERVED_COLUMNS)
 amounts = st.none() | st.floats(0, 1e9)
@@ -66,8 +68,9 @@ def campaigns(draw):
     suppress_health_check=list(HealthCheck),
 )
 @given(campaign=campaigns())
-def test_any_campaign_survives_the_round_trip(campaign, tmp_path):
-    first, second = tmp_path / "first.json", tmp_path / "second.json"
+def test_any_campaign_survives_the_round_trip(campaign, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("round_trip")
+    first, second = folder / "first.json", folder / "second.json"
     campaign.save(first)
     loaded = Campaign.load(first)
     loaded.save(second)
@@ -106,6 +109,34 @@ def test_a_file_of_version_1_opens_whole():
     assert len(campaign.ask()) == 1
 
 
+def test_version_1_becomes_version_2_with_nothing_changed(tmp_path):
+    Campaign.load(VERSION_1).save(tmp_path / "c.json")
+    old = json.loads(VERSION_1.read_text())
+    runs = [run | {"attempts": 0, "ticket": None} for run in old["runs"]]
+    expected = old | {"version": 2, "runs": runs, "retracted": []}
+    assert json.loads((tmp_path / "c.json").read_text()) == expected
+
+
+def test_a_file_of_version_2_opens_whole(tmp_path):
+    campaign = Campaign.load(VERSION_2)
+    assert campaign.observations["y"].tolist() == [1.5, 0.25]
+    assert campaign.pending["x"].tolist() == [0.75]
+    campaign.save(tmp_path / "c.json")
+    saved, original = (json.loads(path.read_text()) for path in (tmp_path / "c.json", VERSION_2))
+    assert [saved[key] for key in ("runs", "retracted")] == [
+        original["runs"],
+        original["retracted"],
+    ]
+
+
+def test_a_ticket_cannot_name_a_file_elsewhere(tmp_path):
+    content = json.loads(VERSION_2.read_text())
+    content["runs"][-1]["ticket"] = "../notes.txt"
+    (tmp_path / "c.json").write_text(json.dumps(content))
+    with pytest.raises(ValueError, match=r"damaged: runs\.2\.ticket"):
+        Campaign.load(tmp_path / "c.json")
+
+
 def test_hyperparameters_of_another_layout_are_only_a_hint(tmp_path):
     asked = []
     for vector in ([0.5] * 3, None):
@@ -122,7 +153,7 @@ def test_hyperparameters_of_another_layout_are_only_a_hint(tmp_path):
         (lambda text: text[:200], "damaged.*not valid JSON"),
         (lambda text: "", "damaged.*not valid JSON"),
         (lambda text: "[1]", "not a saved campaign"),
-        (lambda text: text.replace('"version": 1', '"version": 2, "new": 0'), "version 2.*newer"),
+        (lambda text: text.replace('"version": 1', '"version": 3, "new": 0'), "version 3.*newer"),
         (lambda text: text.replace('"version": 1,', ""), "damaged.*version"),
         (lambda text: text.replace('"seed"', '"sede"'), "damaged.*seed"),
         (lambda text: text.replace("3.25", "NaN"), r"damaged: runs\.1\.response"),
@@ -156,6 +187,7 @@ def test_a_save_that_fails_leaves_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "c.json"
     path.write_text("old")
     monkeypatch.setattr(os, "fsync", disk_full)
+    monkeypatch.setattr(atomic, "RETRY_PAUSES", ())
     with pytest.raises(OSError, match="No space"):
         Campaign.load(VERSION_1).save(path)
     assert path.read_text() == "old"

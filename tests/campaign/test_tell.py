@@ -131,6 +131,18 @@ def test_the_best_is_an_observation_of_the_target(goal, expected):
     assert campaign.best()["y"] == expected
 
 
+def test_the_best_lies_within_the_bounds():
+    campaign = Campaign({"x": (0, 0.5)}, {"hf": 10}, "hf")
+    with pytest.warns(UserWarning, match="outside the bounds"):
+        campaign.tell({"x": [0.8, 0.9], "source": "hf", "y": [-5.0, -4.0]})
+    with pytest.raises(ValueError, match="no observation within the bounds"):
+        campaign.best()
+    assert campaign.diagnostics().loc["hf", "correlation"] == pytest.approx(1)
+    campaign.tell({"x": [0.1, 0.5], "source": "hf", "y": [2.0, 1.0]})
+    assert campaign.best().name == 3
+    assert "Best: 1 at x=0.5" in repr(campaign)
+
+
 def test_the_repr_summarises_and_escapes():
     campaign = Campaign({"x": (0, 1), "<b>": ["a"]}, {"<rig>": 10, "lf": 1}, "<rig>")
     campaign.tell({"x": 0.25, "<b>": "a", "source": "<rig>", "y": 1.5})
