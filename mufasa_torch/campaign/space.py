@@ -16,6 +16,8 @@ from mufasa_torch.campaign.tables import numbers, positions, require
 
 Point = Sequence[float] | np.ndarray
 
+BOUND_TOLERANCE = 1e-12  # As a share of the range.
+
 
 class Space:
     """Converts between tables, points (`n x d` arrays) and the model's columns."""
@@ -57,11 +59,16 @@ class Space:
         return encoded
 
     def decode(self, encoded: np.ndarray, source: Source) -> np.ndarray:
-        """The nearest points that `source` accepts: exp(log(high)) may exceed high."""
+        """The nearest points that `source` accepts. One at a bound gets that very bound."""
         points = np.array(encoded, dtype=float)
         points[..., self.is_log] = np.exp(points[..., self.is_log])
         points[..., self.is_discrete] = np.round(points[..., self.is_discrete])
-        return np.clip(points, *self.box(source))
+        # Scaling and logarithms round: exp(log(8)) is 7.999999999999998.
+        box = self.box(source)
+        low, high = self.encode(box)
+        slack = BOUND_TOLERANCE * (high - low)
+        points = np.where(encoded <= low + slack, box[0], points)
+        return np.clip(np.where(encoded >= high - slack, box[1], points), *box)
 
     def scale(self) -> np.ndarray:
         """The encoded bounds (`2 x d`), with a constant column given a width to divide by."""
