@@ -12,6 +12,7 @@ from typer import Argument, Option
 from mufasa_torch.campaign.files import read_study
 from mufasa_torch.campaign.files.report import report
 from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
+from mufasa_torch.campaign.files.wide import PENDING
 from mufasa_torch.campaign.limits import MAX_BATCH
 from mufasa_torch.cli.messages import plain_warnings, say
 from mufasa_torch.io.numbers import Mark
@@ -80,8 +81,13 @@ def suggest(
 
 
 def _as_csv(asked: "pd.DataFrame", response: str, layout: Layout | None) -> str:
-    """The runs with an empty response, which is how a table marks them as pending."""
+    """The runs as a table marks pending ones: by an empty response, or a word under the source."""
     records = asked.to_dict("records")
+    if layout and not {"source", response} <= {*layout.header}:
+        if {*asked["source"]} <= {*layout.header}:
+            records = [row | {row["source"]: PENDING} for row in records]
+        else:
+            layout = None  # A source has no column, so the rows need a header of their own.
     if layout is None:
         header = list(asked.columns)
         header.insert(header.index("source") + 1, response)

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache
+from typing import NamedTuple
 
-from mufasa_torch.io.grid import Cell, as_text
 from mufasa_torch.io.numbers import Mark, is_ambiguous, marks_shown, readings, settle
+from mufasa_torch.io.rows import Cell, as_text
 from mufasa_torch.io.text import fold, listing, quote
+from mufasa_torch.io.words import says_no_value
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,13 @@ def _same_number(label: str, text: str) -> bool:
     return any(math.isclose(value, other, rel_tol=1e-12) for other in readings(text).values())
 
 
+class NoValue(NamedTuple):
+    """What a cell such as `#N/A` is read as, and the words that tell its writer so."""
+
+    value: float | None
+    meaning: str
+
+
 @dataclass(frozen=True)
 class Number:
     """A column of finite numbers.
@@ -55,12 +64,14 @@ class Number:
     Attributes:
         words: The values of the words, in lower case, that may stand in for a number.
             The empty word allows empty cells in a column that must be present.
+        no_value: How to read a cell that says it has no value. By default it is an error.
         scale: A magnitude that the column is known to reach, which helps to settle `1,234`.
         hint: What to tell someone whose cell is not a number.
     """
 
     optional: bool = False
     words: Mapping[str, float | None] = field(default_factory=dict)
+    no_value: NoValue | None = None
     scale: float = 0.0
     hint: str = ""
 
@@ -70,17 +81,25 @@ Parser = Callable[[Cell], str | float | None]
 
 
 class NumberParser:
-    """Reads the cells of one column, settling an ambiguous one by those around it."""
+    """Reads the cells of one column, settling an ambiguous one by those around it.
+
+    Attributes:
+        doubts: For each cell read so far whose value deserves a warning, the reason.
+    """
 
     def __init__(self, kind: Number, cells: Sequence[Cell]) -> None:
         self.kind = kind
         self.found = {cell: readings(as_text(cell)) for cell in set(cells) if isinstance(cell, str)}
         self.marks = marks_shown(self.found.values())
         known = [cell for cell in cells if not isinstance(cell, str)]
-        for found in self.found.values():
+        percentages: list[float] = []
+        for cell, found in self.found.items():
             if not is_ambiguous(found):
-                known += found.values()
+                (percentages if cell.endswith("%") else known).extend(found.values())
         self.largest = max([kind.scale, *map(abs, known)])
+        # Beside values like 79, or bounds of 0 and 100, 81% may well be meant as 81.
+        self.in_percent = self.largest > max(2, 10 * max(map(abs, percentages), default=0))
+        self.doubts: dict[Cell, str] = {}
 
     def __call__(self, cell: Cell) -> float | None:
         if not isinstance(cell, str):
@@ -92,11 +111,22 @@ class NumberParser:
             value = next(iter(found.values()))
             if math.isinf(value):
                 raise ValueError(f"{quote(cell)} is too large a number")
+            if cell.endswith("%") and self.in_percent:
+                self.doubts[cell] = (
+                    f"{quote(cell)} is read as {value:g}, which is small for this column; "
+                    f"if {100 * value:g} is meant, leave out the %"
+                )
             return value
         if (word := fold(as_text(cell))) in self.kind.words:
             return self.kind.words[word]
+        if self.kind.no_value and says_no_value(word):
+            self.doubts[cell] = f"{quote(cell)} {self.kind.no_value.meaning}"
+            return self.kind.no_value.value
         if cell.startswith("="):
-            raise ValueError(f"{quote(cell)} is a formula whose result was not saved")
+            raise ValueError(
+                f"{quote(cell)} is a formula whose result was not saved; "
+                "recalculate the file in a spreadsheet, and save it"
+            )
         raise ValueError(f"{quote(cell)} is not a number{self.kind.hint}")
 
 

@@ -4,14 +4,15 @@ A table has one block until someone appends or pastes more rows together with th
 Those rows may differ in separator and column order, so each header starts afresh.
 """
 
-import csv
-import io
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
+from mufasa_torch.io.formats import refuse_other_formats
+from mufasa_torch.io.names import Wanted, match_names
+from mufasa_torch.io.rows import Row, as_text, text_rows, trimmed
 from mufasa_torch.io.text import (
     MEGABYTE,
     FileError,
@@ -21,7 +22,6 @@ from mufasa_torch.io.text import (
     listing,
     quote,
     read_bytes,
-    trim,
     warn,
 )
 from mufasa_torch.io.workbook import is_workbook, open_sheets
@@ -29,17 +29,17 @@ from mufasa_torch.io.workbook import is_workbook, open_sheets
 MAX_TABLE_BYTES = 100 * MEGABYTE
 MAX_CELLS = 10_000_000
 MAX_TITLE_ROWS = 100
-SEPARATORS = ",;\t"
-
-Cell = str | float  # Only a workbook has cells that are numbers already.
+MAX_NOTE_ROWS = 100  # Notes and totals that a table may have on top of its limit of rows.
 
 
-class Row(NamedTuple):
-    """The trimmed cells of a row."""
+class RowLimit(NamedTuple):
+    """The most rows of data that a table may have, and what they are, in the plural."""
 
-    number: int  # as a spreadsheet shows it
-    cells: list[Cell]
-    separator: str = ""  # empty in a workbook
+    most: int
+    what: str
+
+    def refusal(self, name: str) -> FileError:
+        return FileError(f"{name}: Too many {self.what}: more than the limit of {self.most:,}")
 
 
 @dataclass
@@ -47,6 +47,7 @@ class Block:
     """A header and the rows below it that are not blank."""
 
     header: Row
+    form: int  # the first of the wanted forms that the header has
     rows: list[Row] = field(default_factory=list)
 
 
@@ -63,72 +64,61 @@ class MissingHeaderError(FileError):
 
 
 def read_grid(
-    path: Path, required: Sequence[str], *, sheet: str | None = None, limit: int = MAX_TABLE_BYTES
+    path: Path,
+    wanted: Wanted,
+    *,
+    sheet: str | None = None,
+    limit: int = MAX_TABLE_BYTES,
+    row_limit: RowLimit | None = None,
 ) -> Grid:
-    """Read a table whose header is any row that holds all the `required` names.
+    """Read a table of at most `limit` bytes, whose header is any row that has what is `wanted`.
 
     The format is told from the content, so a file's extension does not matter.
     """
     data = read_bytes(path, limit)
     if is_workbook(data):
-        return _read_workbook(data, path, required, sheet, limit)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise FileError(f"{path}: is an .xls workbook or has a password; save it as .xlsx or CSV")
+        return _read_workbook(data, path, wanted, sheet, limit, row_limit)
+    refuse_other_formats(data, path)
     encoding = detect_encoding(data)
     # Code pages cannot be told apart, so every message about the file owns up to the guess.
     name = f"{path} (as Windows-1252)" if encoding == "cp1252" else str(path)
-    rows = _text_rows(decode(data, encoding, path), required, name)
-    return Grid(name, _blocks(rows, required, name))
+    rows = text_rows(decode(data, encoding, path), wanted, name)
+    return Grid(name, _blocks(rows, wanted, name, row_limit))
 
 
-def as_text(cell: Cell) -> str:
-    """What a cell says, without the apostrophe that keeps a formula from running."""
-    if not isinstance(cell, str):
-        return str(cell).removesuffix(".0")
-    return cell[1:] if cell.startswith("'") and looks_like_formula(cell) else cell
+def _form_of(row: Row, wanted: Wanted) -> int | None:
+    """Which form a header has. None for any other row."""
+    if not wanted.may_be_in(" ".join(map(str, row.cells))):
+        return None
+    missing = wanted.missing(map(as_text, row.cells))
+    return missing.index([]) if [] in missing else None
 
 
-def looks_like_formula(text: str) -> bool:
-    """Whether a spreadsheet would run this text, once any leading apostrophes are gone."""
-    return text.lstrip("' \t\r\n").startswith(("=", "+", "-", "@"))
-
-
-def _missing(cells: Iterable[Cell], required: Sequence[str]) -> list[str]:
-    present = {fold(as_text(cell)) for cell in cells}
-    return [name for name in required if fold(name) not in present]
-
-
-def _is_header(cells: Sequence[Cell], required: Sequence[str]) -> bool:
-    # Most rows are data, which one search of the whole row rules out.
-    return fold(required[0]) in fold(" ".join(map(str, cells))) and not _missing(cells, required)
-
-
-def _trimmed(cells: Iterable[Cell]) -> list[Cell]:
-    return [trim(cell) if isinstance(cell, str) else cell for cell in cells]
-
-
-def _blocks(rows: Iterable[Row], required: Sequence[str], name: str) -> list[Block]:
+def _blocks(rows: Iterable[Row], wanted: Wanted, name: str, limit: RowLimit | None) -> list[Block]:
     blocks: list[Block] = []
     title: list[Row] = []
-    cells = 0
+    cells = count = 0
     for row in rows:
         cells += len(row.cells)
         if cells > MAX_CELLS:
             raise FileError(f"{name}: has more than the limit of {MAX_CELLS:,} cells")
         if all(cell == "" for cell in row.cells):
             continue
-        if _is_header(row.cells, required):
-            blocks.append(Block(row))
+        if (form := _form_of(row, wanted)) is not None:
+            blocks.append(Block(row, form))
         elif blocks:
             blocks[-1].rows.append(row)
+            count += 1
+            if limit and count > limit.most + MAX_NOTE_ROWS:
+                raise limit.refusal(name)
         elif len(title) < MAX_TITLE_ROWS:
             title.append(row)
         else:
             break
     if title and not blocks:
-        raise _missing_header(title, required, name)
+        raise _missing_header(title, wanted, name)
     # Sorting a sheet can leave its header below some of the data.
-    if lost := [row.number for row in title if _could_be_data(row, len(required))]:
+    if lost := [row.number for row in title if _could_be_data(row, min(map(len, wanted.forms)))]:
         warn(
             f"{name}, row {lost[0]}: looks like data but is above the header in row "
             f"{blocks[0].header.number}, so it was not read ({len(lost)} such in all)"
@@ -143,16 +133,17 @@ def _could_be_data(row: Row, width: int) -> bool:
     )
 
 
-def _missing_header(rows: list[Row], required: Sequence[str], name: str) -> MissingHeaderError:
-    nearest = min(rows, key=lambda row: len(_missing(row.cells, required)))
-    missing = _missing(nearest.cells, required)
+def _missing_header(rows: list[Row], wanted: Wanted, name: str) -> MissingHeaderError:
+    required = wanted.forms[0]
+    nearest = min(rows, key=lambda row: len(wanted.missing(map(as_text, row.cells))[0]))
+    texts = [as_text(cell) for cell in nearest.cells]
+    missing = wanted.missing(texts)[0]
     if len(missing) == len(required):
         return MissingHeaderError(
             f"{name}: found no header with the columns {listing(required)}, separated by commas, "
-            f"semicolons or tabs; row {nearest.number} has {listing(map(as_text, nearest.cells))}"
+            f"semicolons, tabs or spaces; row {nearest.number} has {listing(texts)}"
         )
-    taken = {fold(column) for column in required}
-    spare = [text for text in map(as_text, nearest.cells) if fold(text) not in taken]
+    spare = [text for text in match_names(texts, required) if text not in required]
     similar = get_close_matches(missing[0], spare, n=1)
     hint = f"; should {quote(similar[0])} be {quote(missing[0])}?" if similar else ""
     return MissingHeaderError(
@@ -161,7 +152,12 @@ def _missing_header(rows: list[Row], required: Sequence[str], name: str) -> Miss
 
 
 def _read_workbook(
-    data: bytes, path: Path, required: Sequence[str], sheet: str | None, limit: int
+    data: bytes,
+    path: Path,
+    wanted: Wanted,
+    sheet: str | None,
+    limit: int,
+    row_limit: RowLimit | None,
 ) -> Grid:
     """The one sheet that has the header, or else the sheet that was asked for."""
     found: dict[str, Grid] = {}
@@ -172,9 +168,9 @@ def _read_workbook(
             raise FileError(f"{path}: has no sheet {quote(sheet)}, only {listing(sheets)}")
         for title in titles:
             name = f"{path}, sheet {quote(title)}"
-            rows = (Row(number, _trimmed(cells)) for number, cells in enumerate(sheets[title], 1))
+            rows = (Row(number, trimmed(cells)) for number, cells in enumerate(sheets[title], 1))
             try:
-                if blocks := _blocks(rows, required, name):
+                if blocks := _blocks(rows, wanted, name, row_limit):
                     found[title] = Grid(name, blocks)
             except MissingHeaderError as error:
                 failures.append(str(error))
@@ -183,66 +179,3 @@ def _read_workbook(
     if failures and not found:
         raise MissingHeaderError("\n".join(failures))
     return next(iter(found.values()), Grid(str(path), []))
-
-
-def _text_rows(text: str, required: Sequence[str], name: str) -> Iterator[Row]:
-    """Split each row with the separator of the last header."""
-    lines = io.StringIO(text).readlines()
-    first_name = fold(required[0].split('"')[0])
-    start = number = 0
-    separator = ""
-    while start < len(lines):
-        number += 1
-        cells = None
-        if not separator or first_name in fold(lines[start]):
-            splits = {mark: _split_or_keep(lines, start, mark) for mark in SEPARATORS}
-            ranks = {
-                mark: (len(_missing(cells, required)), -len(cells))
-                for mark, (cells, _) in splits.items()
-            }
-            mark = min(ranks, key=ranks.__getitem__)
-            if ranks[mark][0] == 0:
-                separator = mark
-            elif not separator:
-                cells, length = splits[mark]
-        if cells is None:
-            try:
-                cells, length = _split(lines, start, separator)
-            except csv.Error as error:
-                raise FileError(f"{name}, row {number}: {error}") from error
-        if length > 1 and separator and _holds_rows(cells, separator):
-            warn(f"{name}, row {number}: a quoted cell spans lines that look like further rows")
-        yield Row(number, cells, separator)
-        start += length
-
-
-def _holds_rows(cells: list[Cell], separator: str) -> bool:
-    """Whether two stray quotes may have made one cell of the rows between them."""
-    texts = [text for text in map(str, cells) if "\n" in text]
-    return any(text.count(separator) >= max(len(cells) - 1, 2) for text in texts)
-
-
-def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
-    """The cells of the row that begins at a line, and how many lines it takes."""
-
-    def parse(source: Iterable[str], strict: bool) -> tuple[list[Cell], int]:
-        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
-        return _trimmed(next(reader)), reader.line_num
-
-    # Text after a closing quote is harmless within one line. A row of several lines must be
-    # well formed, or a stray quote would swallow the rows up to the next one.
-    cells, length = parse([lines[start], ""], strict=False)
-    if length == 1:
-        return cells, 1
-    try:
-        return parse((lines[index] for index in range(start, len(lines))), strict=True)
-    except csv.Error as error:
-        raise csv.Error('a cell opens with a quote (") that is not closed') from error
-
-
-def _split_or_keep(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
-    """As `_split`, for a row that may be a title and need not be CSV at all."""
-    try:
-        return _split(lines, start, separator)
-    except csv.Error:
-        return _trimmed([lines[start]]), 1

@@ -1,4 +1,7 @@
-"""Numbers written with a decimal point or a decimal comma, with or without thousands marks."""
+"""Numbers written with a decimal point or a decimal comma, with or without thousands marks.
+
+They may be percentages, or have Fortran's D for an exponent.
+"""
 
 import re
 import unicodedata
@@ -20,21 +23,29 @@ _FORMS: dict[Mark, re.Pattern[str]] = {
     )
     for mark, other in _THOUSANDS.items()
 }
+# It needs a decimal point or a sign, since 1D66 is sooner a label than a number.
+_FORTRAN_EXPONENT = re.compile(r"(\.\d*|\d(?=[dD][+-]))[dD]")
 
 
 def readings(text: str) -> Readings:
     """The value of a text under each decimal mark that makes it a number.
 
     `1.5` has one reading, `15` two that agree, `1,500` two that differ, and `many` none.
+    `81%` is 0.81.
     """
     if not text.isascii():
         # Only spaces and full-width forms are plain ones in disguise: 10² is not 102.
         text = "".join(_plain(character) for character in text).replace("−", "-")
+    shift = ""
+    if text.endswith("%") and "e" not in text.lower():
+        text, shift = text[:-1].rstrip(), "e-2"  # Dividing by 100 would round a second time.
+    elif "d" in text or "D" in text:
+        text = _FORTRAN_EXPONENT.sub(r"\1e", text)
     found = {}
     for mark, form in _FORMS.items():
         if match := form.fullmatch(text):
             digits = text.replace(match[1], "") if match[1] else text
-            found[mark] = float(digits.replace(",", "."))
+            found[mark] = float(digits.replace(",", ".") + shift)
     return found
 
 

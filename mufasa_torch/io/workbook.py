@@ -1,6 +1,7 @@
 """The cells of an .xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -8,7 +9,10 @@ from contextlib import closing, contextmanager
 from pathlib import Path
 from typing import Any
 
+from mufasa_torch.io.formats import refuse_other_archives
 from mufasa_torch.io.text import MEGABYTE, FileError
+
+_NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -26,16 +30,18 @@ def open_sheets(
     with warnings.catch_warnings():
         # It warns of the styles and extensions that it would lose on saving, and nothing is saved.
         warnings.filterwarnings("ignore", category=UserWarning, module=r"openpyxl\.")
-        with _damage_reported(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
-            unpacked = sum(member.file_size for member in archive.infolist())
-        if unpacked > limit:
+        with _damage_reported(path):
+            archive = zipfile.ZipFile(io.BytesIO(data))
+        refuse_other_archives(archive.namelist(), path)
+        if sum(member.file_size for member in archive.infolist()) > limit:
             raise FileError(f"{path}: unpacks to more than the limit of {limit / MEGABYTE:g} MB")
         with _damage_reported(path):
+            uncalculated = _awaits_calculation(archive)
             values = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
         with closing(values), closing(formulas):
             yield {
-                sheet.title: _rows(sheet, formulas[sheet.title], path)
+                sheet.title: _rows(sheet, formulas[sheet.title], path, uncalculated)
                 for sheet in values.worksheets
             }
 
@@ -48,17 +54,52 @@ def _damage_reported(path: Path) -> Iterator[None]:
         raise FileError(f"{path}: is damaged, or not an .xlsx workbook ({error})") from error
 
 
-def _rows(values: Any, formulas: Any, path: Path) -> Iterator[list[str | float]]:
+def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
+    """Whether the program that wrote a workbook says that it has not calculated the formulas."""
+    # From the XML, since openpyxl reports a full calculation on load where the file is silent.
+    parts = [name for name in archive.namelist() if re.search(r"(^|/)workbook\d*\.xml$", name)]
+    return any(_NOT_CALCULATED.search(archive.read(name)) for name in parts)
+
+
+def _rows(
+    values: Any, formulas: Any, path: Path, uncalculated: bool
+) -> Iterator[list[str | float]]:
     # Some programs record too small a size for a sheet, which would hide its last rows.
     values.reset_dimensions()
     formulas.reset_dimensions()
+    # XlsxWriter saves 0 as the result of each formula, unless it is given another.
+    placeholders = (None, 0) if uncalculated else (None,)
     with _damage_reported(path):
-        for cells, sources in zip(values.rows, formulas.values, strict=True):
-            yield [_content(cell, source) for cell, source in zip(cells, sources, strict=True)]
+        for cells, sources in zip(values.rows, _formulas(formulas), strict=True):
+            yield [
+                _content(cell, sources.get(column), placeholders)
+                for column, cell in enumerate(cells, 1)
+            ]
 
 
-def _content(cell: Any, source: Any) -> str | float:
+def _formulas(sheet: Any) -> Iterator[dict[int, str]]:
+    """For each row, the formula of each column that has one. An array formula covers a range."""
+    from openpyxl.utils import range_boundaries
+
+    arrays: list[tuple[range, int, str]] = []
+    for number, cells in enumerate(sheet.rows, 1):
+        own = {}
+        for column, cell in enumerate(cells, 1):
+            if cell.data_type != "f":
+                continue
+            if isinstance(cell.value, str):
+                own[column] = cell.value
+            else:
+                left, _, right, bottom = range_boundaries(cell.value.ref)
+                arrays.append((range(left, right + 1), bottom, getattr(cell.value, "text", "=")))
+        arrays = [array for array in arrays if array[1] >= number]
+        yield {column: text for columns, _, text in arrays for column in columns} | own
+
+
+def _content(cell: Any, formula: str | None, placeholders: tuple[int | None, ...]) -> str | float:
+    # A formula that was never calculated must pass neither for an empty cell nor for 0.
+    if formula and cell.value in placeholders and cell.data_type not in ("str", "b"):
+        return formula
     if cell.value is None:
-        # A formula that was never calculated must not pass for an empty cell.
-        return "" if source is None or cell.data_type == "str" else str(source)
+        return ""
     return cell.value if type(cell.value) in (int, float) else str(cell.value)

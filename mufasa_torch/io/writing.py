@@ -8,8 +8,10 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from mufasa_torch.io.grid import MAX_TABLE_BYTES, looks_like_formula
+from mufasa_torch.io.grid import MAX_TABLE_BYTES
 from mufasa_torch.io.numbers import Mark, format_number
+from mufasa_torch.io.rows import SPACES, looks_like_formula
+from mufasa_torch.io.spaces import join_with_spaces
 from mufasa_torch.io.text import FileError, decode, detect_encoding, read_bytes
 from mufasa_torch.io.workbook import is_workbook
 
@@ -18,9 +20,11 @@ _NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][+-]?\d+)?")
 
 def format_rows(rows: Iterable[Sequence[Any]], separator: str = ",", decimal: Mark = ".") -> str:
     """A line of CSV for each row. None and NaN become empty cells."""
+    cells = ([_format_cell(value, decimal) for value in row] for row in rows)
+    if separator == SPACES:
+        return "".join(join_with_spaces(row) + "\n" for row in cells)
     text = io.StringIO()
-    writer = csv.writer(text, delimiter=separator, lineterminator="\n")
-    writer.writerows([_format_cell(value, decimal) for value in row] for row in rows)
+    csv.writer(text, delimiter=separator, lineterminator="\n").writerows(cells)
     return text.getvalue()
 
 

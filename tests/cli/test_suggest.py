@@ -100,6 +100,23 @@ def test_output_redirected_to_the_table_continues_it(monkeypatch, encoding):
     assert Path("runs.csv").read_bytes().decode(encoding).count("\r\n") == 6
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "height  fins  airflow  metal   source  resistance\n20  9  1.5  copper  CFD  0.8",
+        "height,fins,airflow,metal,wind tunnel,CFD,handbook\n20,9,1.5,copper,,0.8,",
+        "height,fins,airflow,metal,CFD\n20,9,1.5,copper,0.8",
+    ],
+    ids=["spaces", "wide", "wide with one source"],
+)
+def test_other_layouts_are_continued_too(content):
+    Path("runs.csv").write_text(content)
+    expected = printed(suggest("-q", "6"))[COLUMNS].to_numpy().tolist()
+    rows = suggest("-q", "6", "--like-table").stdout
+    Path("runs.csv").write_text(f"{content}\n{rows}")
+    assert pending() == expected
+
+
 def test_a_pool_is_used_up_and_its_labels_stay_text():
     Path("pool.csv").write_text('id,x\n=1+1,1\n"@a,b",2\n')
     Path("study.toml").write_text(

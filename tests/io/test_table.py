@@ -1,8 +1,3 @@
-import datetime
-import io
-import zipfile
-
-import openpyxl
 import pytest
 
 from mufasa_torch.io import grid
@@ -10,41 +5,9 @@ from mufasa_torch.io.columns import Choice, Number, Text
 from mufasa_torch.io.table import read_table
 from mufasa_torch.io.text import FileError, FileWarning
 from mufasa_torch.io.writing import continuation
+from tests.io.workbooks import workbook
 
 XY = {"x": Number(), "y": Number()}
-
-
-@pytest.fixture
-def read(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def read(content, kinds=XY, **options):
-        (tmp_path / "t").write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table("t", kinds, **options).columns
-
-    return read
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    file = io.BytesIO()
-    book.save(file)
-    return file.getvalue()
-
-
-def edited(data, old, new):
-    """A workbook with a change in its XML, as other programs than openpyxl would write it."""
-    file = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(data)) as source, zipfile.ZipFile(file, "w") as archive:
-        parts = {name: source.read(name) for name in source.namelist()}
-        assert any(old in part for part in parts.values())
-        for name, part in parts.items():
-            archive.writestr(name, part.replace(old, new))
-    return file.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -82,7 +45,7 @@ def test_values(read, content, x):
         ("x;y\n1,5;1\n2.5;1\n1,234;1", "row 4, column 'x': '1,234' is ambiguous"),
         ("Title\n\nx,y\n\n1,about 2", "t, row 5, column 'y': 'about 2' is not a number"),
         ('x,y,note\n1,2,"a\nb"\n,2', "row 3, column 'x': the cell is empty"),
-        *((f"x;y\n{x};1", "is not a number") for x in ["10²", "1_000", "nan", "1,2,3", "5%"]),
+        *((f"x;y\n{x};1", "is not a number") for x in ["10²", "1_000", "nan", "1,2,3", "5%%"]),
         ("x,y\n1e999,1", "too large"),
         ("x,y\n1,5,2", "row 2: has 3 cells and the header has 2"),
         ("x;y;z\n1,2,3", "row 2: the whole row is in its first cell"),
@@ -158,41 +121,6 @@ def test_optional_and_other_columns_line_up_across_headers(read):
         "z": [7, 8, None],
         "id": [None, None, "007"],
     }
-
-
-def test_the_sheet_is_found_or_named(read):
-    data = workbook(old=[["x", "y"], [1, 2]], new=[["x", "y"], [3, 4]])
-    assert read(data, sheet="New")["x"] == [3]
-    with pytest.raises(FileError, match="the sheets 'old', 'new' all hold such a table"):
-        read(data)
-    with pytest.raises(FileError, match="has no sheet 'other'"):
-        read(data, sheet="other")
-    with pytest.raises(FileError, match="sheet 'a', row 1: the header has no column 'y'"):
-        read(workbook(a=[["x"]]))
-
-
-def test_a_formula_reads_as_its_saved_result(read):
-    kinds = XY | {"y": Number(words={"": None})}
-    data = workbook(a=[["x", "y"], [1, "=A2*2"]])
-    with pytest.raises(FileError, match=r"row 2, column 'y': '=A2\*2' is a formula whose result"):
-        read(data, kinds)
-    assert read(edited(data, b"</f><v />", b"</f><v>2</v>"), kinds)["y"] == [2]
-    assert read(edited(data, b'<c r="B2">', b'<c r="B2" t="str">'), kinds)["y"] == [None]
-
-
-def test_a_date_in_a_workbook_is_no_number(read):
-    with pytest.raises(FileError, match="sheet 'a', row 2, column 'x': '2026-05-01"):
-        read(workbook(a=[["x", "y"], [datetime.date(2026, 5, 1), 1]]))
-
-
-def test_a_sheet_that_understates_its_size_loses_no_row(read):
-    data = workbook(a=[["x", "y"], [1, 2], [3, 4]])
-    assert read(edited(data, b'ref="A1:B3"', b'ref="A1:B2"'))["x"] == [1, 3]
-
-
-def test_a_damaged_sheet_is_reported(read):
-    with pytest.raises(FileError, match="t: is damaged"):
-        read(edited(workbook(a=[["x", "y"], [1, 2]]), b"</row></sheetData>", b"</sheetData>"))
 
 
 def test_limits(read, tmp_path, monkeypatch):

@@ -3,6 +3,7 @@
 import math
 from typing import TYPE_CHECKING, Any
 
+from mufasa_torch.campaign.files.extras import MEANINGS
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.io.table import Table
 
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 MAX_SETTINGS_SHOWN = 8
 MAX_RUNS_SHOWN = 10
 
-_MEANINGS = {"cost": "what each run cost", "noise": "the variance of each response"}
 _HEADINGS = {
     "count": "done",
     "noise_std": "noise std",
@@ -26,8 +26,8 @@ _HEADINGS = {
 def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     """Describe a campaign that was built from `table` and has just been asked for `q` runs."""
     why = campaign.explain()
-    lines = _what_was_read(table, spec)
     diagnostics = campaign.diagnostics()
+    lines = _what_was_read(table, diagnostics)
     has_model = diagnostics.loc[spec.target, "count"] > 0
     if not has_model:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
@@ -41,21 +41,19 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     return "\n".join(lines)
 
 
-def _what_was_read(table: Table, spec: Spec) -> list[str]:
-    responses = table.columns[spec.response]
-    pending = responses.count(None)
-    failed = sum(y is not None and math.isnan(y) for y in responses)
-    done = len(responses) - pending - failed
+def _what_was_read(table: Table, accounts: "pd.DataFrame") -> list[str]:
+    done, failed = accounts["count"].sum(), accounts["failed"].sum()
+    pending = len(table.rows) - done - failed
     # A column can have one of these names by chance, so its use is never silent.
     return [f"Read {table.name}: {done} done, {pending} pending, {failed} failed."] + [
-        f"The column '{name}' is taken for {meaning}."
-        for name, meaning in _MEANINGS.items()
+        f"The column {table.headings[name]!r} is taken for {meaning}."
+        for name, meaning in MEANINGS.items()
         if any(value is not None for value in table.columns.get(name, ()))
     ]
 
 
 def _best(best: "pd.Series", spec: Spec) -> str:
-    own = {*spec.input_names, spec.response, "source", "failed", "failure_reason", *_MEANINGS}
+    own = {*spec.input_names, spec.response, "source", "failure_reason", *MEANINGS}
     names = [*(name for name in best.dropna().index if name not in own), *spec.input_names]
     settings = ", ".join(f"{name} = {_short(best[name])}" for name in names[:MAX_SETTINGS_SHOWN])
     more = ", ..." if len(names) > MAX_SETTINGS_SHOWN else ""

@@ -1,12 +1,17 @@
 """The table of runs: what is done, what has failed and what is still pending."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mufasa_torch.campaign.files.study import Study, input_kinds, read_study, reported_in, to_frame
-from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
-from mufasa_torch.io.columns import Choice, Kind, Number, Text
+from mufasa_torch.campaign.files.extras import MEANINGS, adopt_extras, doubt_noise, extra_kinds
+from mufasa_torch.campaign.files.study import Study, read_study, reported_in, to_frame
+from mufasa_torch.campaign.files.wide import PENDING_WORDS, lengthen, wide_forms
+from mufasa_torch.campaign.kinds import RESULT, input_kinds
+from mufasa_torch.campaign.limits import MAX_RUNS
+from mufasa_torch.io.columns import Choice, Kind, Text
+from mufasa_torch.io.grid import RowLimit
 from mufasa_torch.io.numbers import Mark
 from mufasa_torch.io.table import Table, read_table
 from mufasa_torch.io.text import MEGABYTE
@@ -18,13 +23,11 @@ if TYPE_CHECKING:
 
 MAX_RUNS_BYTES = 20 * MEGABYTE
 
-_NOT_FINITE = [sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")]
-_RESPONSE = Number(
-    words={"": None} | dict.fromkeys(["failed", *_NOT_FINITE], math.nan),
+_RESPONSE = replace(
+    RESULT,
+    words={**RESULT.words} | dict.fromkeys(["", *PENDING_WORDS]),
     hint="; write 'failed' for a run that failed, and nothing for one that is pending",
 )
-_AMOUNT = Number(optional=True, words={"nan": None})
-_YES, _NO = ("true", "yes", "1"), ("false", "no", "0")
 
 
 def read_runs(
@@ -34,7 +37,7 @@ def read_runs(
     decimal: Mark | None = None,
     sheet: str | None = None,
 ) -> "pd.DataFrame":
-    """Read a table of runs from a CSV file or an .xlsx workbook.
+    """Read a table of runs from a text file or an .xlsx workbook.
 
     Args:
         path: The table.
@@ -45,7 +48,8 @@ def read_runs(
     Returns:
         A row for each run, indexed by its row number in the file: the inputs, `source`, the
         response and `failed`; and `cost`, `noise` and the pool's other columns where the file has
-        them. The response is NaN for a run that failed, and for one that is pending.
+        them. The response is NaN for a run that failed, and for one that is pending. The runs
+        of a row with a column for each source share its number.
 
     Raises:
         FileError: Naming the file, row, column and cause.
@@ -81,20 +85,35 @@ def read_runs_table(
         **input_kinds(spec.inputs),
         "source": Choice(spec.source_names),
         spec.response: _RESPONSE,
-        "cost": _AMOUNT,
-        "noise": _AMOUNT,
-        "failed": Choice(_YES + _NO, optional=True),
     }
-    if study.candidates is not None:
-        # These tell apart candidates that have the same inputs.
-        kinds |= {name: Text(optional=True) for name in study.candidates if name not in kinds}
-    table = read_table(path, kinds, decimal=decimal, sheet=sheet, limit=MAX_RUNS_BYTES)
-    with reported_in(table.name):
-        check_limit(len(table.rows), MAX_RUNS, "runs")
-    for at, flag in enumerate(table.columns.pop("failed", ())):
-        if flag in _YES:
+    extras = extra_kinds(study.columns)
+    # These tell apart candidates that have the same inputs.
+    pool = () if study.candidates is None else study.candidates
+    labels = {name: Text(optional=True) for name in pool if name not in kinds | extras}
+    known = kinds | extras | labels
+    limit = RowLimit(MAX_RUNS, "runs")
+    table = read_table(
+        path,
+        known,
+        alternatives=wide_forms(spec, known),
+        decimal=decimal,
+        sheet=sheet,
+        limit=MAX_RUNS_BYTES,
+        row_limit=limit,
+    )
+    by_source = [name for name in spec.source_names if name in table.columns.keys() - known]
+    adopted = adopt_extras(table, study.columns)
+    if by_source:
+        lengthen(table, spec, by_source, adopted)
+        if len(table.rows) > limit.most:
+            raise limit.refusal(table.name)
+    for at, has_failed in enumerate(table.columns.pop("failed", ())):
+        if has_failed:
             table.columns[spec.response][at] = math.nan
-    table.columns = {name: table.columns[name] for name in kinds if name in table.columns}
+    if "noise" not in study.columns:
+        doubt_noise(table, spec.response)
+    order = [*kinds, *MEANINGS, *labels]
+    table.columns = {name: table.columns[name] for name in order if name in table.columns}
     return table
 
 

@@ -1,23 +1,28 @@
 """The study file: the arguments of a `Campaign` in TOML, and its pool of candidates."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mufasa_torch.campaign.specs import Input, Spec, parse_spec, whole_number
-from mufasa_torch.io.columns import Choice, Kind, Number, Text
+from mufasa_torch.campaign.files.extras import Stated, parse_columns
+from mufasa_torch.campaign.kinds import input_kinds
+from mufasa_torch.campaign.limits import MAX_POOL_ROWS
+from mufasa_torch.campaign.specs import Spec, parse_spec, whole_number
+from mufasa_torch.io.columns import Kind, Number, Text
+from mufasa_torch.io.grid import RowLimit
 from mufasa_torch.io.numbers import Mark, readings
 from mufasa_torch.io.table import Table, read_table
-from mufasa_torch.io.text import FileError, fold, listing, read_toml, warn
+from mufasa_torch.io.text import FileError, FileWarning, fold, listing, read_toml, warn
 
 if TYPE_CHECKING:
     import pandas as pd
 
 REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
-OPTIONAL_KEYS = ("response", "candidates", "seed")
+OPTIONAL_KEYS = ("response", "candidates", "seed", "columns")
+_POOL_LIMIT = RowLimit(MAX_POOL_ROWS, "candidates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,11 +33,14 @@ class Study:
         spec: Its inputs, sources, target, goal and response.
         candidates: The pool, indexed by the row numbers of its file; or None.
         seed: The seed of the suggestions.
+        columns: For each of "cost", "noise" and "failed" that the file speaks of, the column of
+            the runs that holds it; None if none does.
     """
 
     spec: Spec
     candidates: "pd.DataFrame | None" = None
     seed: int = 0
+    columns: Stated = field(default_factory=dict)
 
 
 def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
@@ -61,11 +69,14 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
                 pooled="candidates" in settings,
             )
 
-    with reported_in(str(path)):
-        seed = whole_number(settings.get("seed", 0), "The seed", minimum=0)
+    def study(spec: Spec, candidates: "pd.DataFrame | None") -> Study:
+        with reported_in(str(path)):
+            seed = whole_number(settings.get("seed", 0), "The seed", minimum=0)
+            return Study(spec, candidates, seed, parse_columns(settings.get("columns", {}), spec))
+
     inputs = settings["inputs"]
     if "candidates" not in settings:
-        return Study(parse(inputs), seed=seed)
+        return study(parse(inputs), None)
 
     from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
     from mufasa_torch.campaign.space import Space
@@ -75,24 +86,16 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
         kinds = _infer_kinds(pool_path, inputs)
     else:
         kinds = input_kinds(parse(inputs).inputs)
-    table = read_table(pool_path, kinds, others=Text(optional=True), decimal=decimal)
+    table = read_table(
+        pool_path, kinds, others=Text(optional=True), decimal=decimal, row_limit=_POOL_LIMIT
+    )
     with reported_in(table.name):
         frame = as_pool_frame(to_frame(table), settings.get("response", "y"))
         inputs = infer_inputs(frame, inputs)
     spec = parse(inputs)
     with reported_in(table.name):
         Pool(frame, Space(spec.inputs))  # Its objections should name this file.
-    return Study(spec, frame, seed)
-
-
-def input_kinds(inputs: Iterable[Input]) -> dict[str, Kind]:
-    """How to read the column of each input."""
-    return {
-        item.name: Choice(item.values)
-        if item.type == "categories"
-        else Number(scale=max(abs(item.low), abs(item.high)))
-        for item in inputs
-    }
+    return study(spec, frame)
 
 
 def to_frame(table: Table) -> "pd.DataFrame":
@@ -107,8 +110,10 @@ def reported_in(name: str) -> Iterator[None]:
     """Add a file's name to the errors and warnings that a campaign has about its content."""
 
     def placed(message: object) -> str:
-        text = str(message)
-        return f"{name}, r{text[1:]}" if text.startswith("Row ") else f"{name}: {text}"
+        return "\n".join(
+            f"{name}, r{line[1:]}" if line.startswith("Row ") else f"{name}: {line}"
+            for line in str(message).splitlines()
+        )
 
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
@@ -135,7 +140,9 @@ def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
 
 def _infer_kinds(path: Path, names: list[str]) -> dict[str, Kind]:
     """A column that is mostly numbers is numeric, so that a slip in it is an error."""
-    table = read_table(path, dict.fromkeys(names, Text()))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FileWarning)  # The reading that follows gives them.
+        table = read_table(path, dict.fromkeys(names, Text()), row_limit=_POOL_LIMIT)
     kinds: dict[str, Kind] = {}
     for name, texts in table.columns.items():
         sample = texts[:1000]

@@ -125,7 +125,7 @@ def test_done_pending_and_failed_runs(write):
     ("rows", "message"),
     [
         ("1,2,rig,3", ", row 2, column 'source': 'rig' is not one of 'Prüfstand', 'model'"),
-        ("1,2,model,n/a", ", row 2, column 'y': 'n/a' is not a number; write 'failed'"),
+        ("1,2,model,high", ", row 2, column 'y': 'high' is not a number; write 'failed'"),
         ("\n1,2.5,model,3", ", row 3, column 'passes': 2.5 is not a whole number"),
         ("0,2,model,3", ", row 2, column 'rate': 0.0 is not positive"),
         ("1,2,model,3\n" * (MAX_RUNS + 1), ": Too many runs"),

@@ -1,0 +1,130 @@
+"""Rows of cells, and how the lines of a text are split into them."""
+
+import csv
+import io
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from mufasa_torch.io.names import Wanted
+from mufasa_torch.io.spaces import SpacedColumns, is_comment
+from mufasa_torch.io.text import FileError, trim, warn
+
+SEPARATORS = ",;\t"
+SPACES = " "
+
+Cell = str | float  # Only a workbook has cells that are numbers already.
+
+
+class Row(NamedTuple):
+    """The trimmed cells of a row."""
+
+    number: int  # as a spreadsheet shows it
+    cells: list[Cell]
+    separator: str = ""  # empty in a workbook
+
+    def cell(self, position: int) -> Cell:
+        return self.cells[position] if position < len(self.cells) else ""
+
+
+def as_text(cell: Cell) -> str:
+    """What a cell says, without the apostrophe that keeps a formula from running."""
+    if not isinstance(cell, str):
+        return str(cell).removesuffix(".0")
+    return cell[1:] if cell.startswith("'") and looks_like_formula(cell) else cell
+
+
+def looks_like_formula(text: str) -> bool:
+    """Whether a spreadsheet would run this text, once any leading apostrophes are gone."""
+    return text.lstrip("' \t\r\n").startswith(("=", "+", "-", "@"))
+
+
+def trimmed(cells: Iterable[Cell]) -> list[Cell]:
+    return [trim(cell) if isinstance(cell, str) else cell for cell in cells]
+
+
+def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
+    """Split each row with the separator of the last header."""
+    lines = io.StringIO(text).readlines()
+    start = number = 0
+    separator = ""
+    spaced = None
+    while start < len(lines):
+        number += 1
+        if lines[start] == "\n":
+            start += 1
+            continue
+        cells = None
+        if not separator or wanted.may_be_in(lines[start]):
+            splits = {mark: _split_or_keep(lines, start, mark) for mark in SEPARATORS}
+            ranks = {
+                mark: (min(map(len, wanted.missing(map(as_text, cells)))), -len(cells))
+                for mark, (cells, _) in splits.items()
+            }
+            mark = min(ranks, key=ranks.__getitem__)
+            if ranks[mark][0] == 0:
+                separator, spaced = mark, None
+            elif separator in ("", SPACES) and (header := _spaced_header(lines, start, wanted)):
+                separator, spaced = SPACES, header
+                cells, length = trimmed(header.names), 1
+            elif not separator:
+                cells, length = splits[mark]
+        if cells is None:
+            try:
+                if spaced:
+                    cells, length = trimmed(spaced.split(lines[start])), 1
+                else:
+                    cells, length = _split(lines, start, separator)
+            except csv.Error as error:
+                raise FileError(f"{name}, row {number}: {error}") from error
+        if length > 1 and separator and _holds_rows(cells, separator):
+            warn(f"{name}, row {number}: a quoted cell spans lines that look like further rows")
+        yield Row(number, cells, separator)
+        start += length
+
+
+def _spaced_header(lines: list[str], start: int, wanted: Wanted) -> SpacedColumns | None:
+    """The columns, if a line is a header once it is split at its spaces."""
+    if not wanted.may_be_in(lines[start]):
+        return None
+    columns = SpacedColumns(lines[start], wanted.phrases)
+    if all(wanted.missing(as_text(name) for name in columns.names)):
+        return None
+    below = (lines[index] for index in range(start + 1, len(lines)))
+    first = next((line for line in below if _has_content(line)), None)
+    return columns if first is None or columns.fits(first) else None
+
+
+def _has_content(line: str) -> bool:
+    return not is_comment(line) and any(map(str.isalnum, line))
+
+
+def _holds_rows(cells: list[Cell], separator: str) -> bool:
+    """Whether two stray quotes may have made one cell of the rows between them."""
+    texts = [text for text in map(str, cells) if "\n" in text]
+    return any(text.count(separator) >= max(len(cells) - 1, 2) for text in texts)
+
+
+def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
+    """The cells of the row that begins at a line, and how many lines it takes."""
+
+    def parse(source: Iterable[str], strict: bool) -> tuple[list[Cell], int]:
+        reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+        return trimmed(next(reader)), reader.line_num
+
+    # Text after a closing quote is harmless within one line. A row of several lines must be
+    # well formed, or a stray quote would swallow the rows up to the next one.
+    cells, length = parse([lines[start], ""], strict=False)
+    if length == 1:
+        return cells, 1
+    try:
+        return parse((lines[index] for index in range(start, len(lines))), strict=True)
+    except csv.Error as error:
+        raise csv.Error('a cell opens with a quote (") that is not closed') from error
+
+
+def _split_or_keep(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
+    """As `_split`, for a row that may be a title and need not be CSV at all."""
+    try:
+        return _split(lines, start, separator)
+    except csv.Error:
+        return trimmed([lines[start]]), 1
