@@ -1,5 +1,6 @@
-"""Which rows below a header are data, and which are notes, totals or mistakes."""
+"""Which rows below a header are data, and which are notes, units, totals or mistakes."""
 
+import re
 from collections.abc import Mapping
 from contextlib import suppress
 
@@ -8,7 +9,7 @@ from mufasa_torch.io.grid import Block
 from mufasa_torch.io.names import COMMENT_MARK
 from mufasa_torch.io.numbers import readings
 from mufasa_torch.io.problems import Problem
-from mufasa_torch.io.rows import SEPARATORS, SPACES, Row, as_text
+from mufasa_torch.io.rows import SEPARATORS, SPACES, Cell, Row, as_text
 from mufasa_torch.io.spaces import is_comment
 from mufasa_torch.io.text import quote
 from mufasa_torch.io.words import names_a_summary
@@ -37,6 +38,8 @@ def sift(
             mistakes.append(Problem(row.number, "", cause))
         elif all(row.cell(position) == "" for position in read):
             doubts.append(Problem(row.number, "", "skipped: the columns that are read are empty"))
+        elif at == 0 and len(block.rows) > 1 and _holds_units(row, read):
+            doubts.append(Problem(row.number, "", "skipped: it is taken for a row of units"))
         elif _is_summary(row, block.rows[0], read, in_footer=at >= footer):
             label = next(cell for cell in row.cells if cell != "")
             doubts.append(Problem(row.number, "", f"skipped: {quote(str(label))} marks a summary"))
@@ -46,6 +49,23 @@ def sift(
                 cause = f'its {count} cells are taken for the first of {width}; write "" for a gap'
                 doubts.append(Problem(row.number, "", cause))
     return rows, mistakes, doubts
+
+
+def _holds_units(row: Row, read: Mapping[int, Kind]) -> bool:
+    """Whether a row has words where numbers belong, and nothing that a row of data has."""
+    texts = [as_text(row.cell(at)) for at, kind in read.items() if isinstance(kind, Number)]
+    if any(re.match(r"[+-]?[.,]?\d(?!/)|=", text) for text in texts):  # 1/s is a unit.
+        return False
+    return any(texts) and not any(_is_chosen(row.cell(at), kind) for at, kind in read.items())
+
+
+def _is_chosen(cell: Cell, kind: Kind | None) -> bool:
+    """Whether a cell spells one of its column's choices."""
+    if isinstance(kind, Choice):
+        with suppress(ValueError):
+            kind.match(as_text(cell))
+            return True
+    return False
 
 
 def _summary_label(row: Row) -> int | None:
@@ -61,10 +81,8 @@ def _is_summary(row: Row, first: Row, read: Mapping[int, Kind], *, in_footer: bo
     if position is None:
         return False
     kind = read.get(position)
-    if isinstance(kind, Choice):
-        with suppress(ValueError):
-            kind.match(as_text(row.cells[position]))
-            return False
+    if _is_chosen(row.cells[position], kind):
+        return False
     if isinstance(kind, Choice | Number):
         return True
     needed = {at: other for at, other in read.items() if not other.optional}

@@ -23,6 +23,7 @@ _MARKS = {
 _ESCAPED_TO_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
 }
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\x1a\u200b\u200e\u200f\u2060\ufeff"))
 
 
@@ -69,7 +70,7 @@ def detect_encoding(data: bytes) -> str:
 
 
 def decode(data: bytes, encoding: str, path: Path) -> str:
-    """Text with Unix line ends, composed accents and no byte-order mark."""
+    """Text with Unix line ends, composed accents, and no byte-order mark or terminal colours."""
     if encoding == "cp1252":
         # Byte by byte, because a file that two programs wrote to can hold UTF-8 as well.
         text = data.decode("utf-8", "surrogateescape").translate(_ESCAPED_TO_CP1252)
@@ -82,7 +83,7 @@ def decode(data: bytes, encoding: str, path: Path) -> str:
                 "save it again as UTF-8"
             ) from error
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", _COLOUR.sub("", text))
 
 
 def read_toml(path: Path) -> dict[str, Any]:

@@ -47,6 +47,19 @@ def test_the_closest_spelling_gets_the_name(read):
         assert "z" not in read("x,y,z (h),z (€)\n1,2,3,4", XY | {"z": Number(optional=True)})
 
 
+@pytest.mark.parametrize("units", ["°C,,1/s", "[C],[-],[m2]"])
+def test_a_row_of_units_is_passed_over_with_a_warning(read, units):
+    with pytest.warns(FileWarning, match="row 2: skipped: it is taken for a row of units"):
+        assert read(f"oven temp,by,y\n{units}\n20,FEM,1", RUNS)["y"] == [1]
+    for run in ("hot,FEM,high", "20 C,,1 m"):
+        with pytest.raises(FileError, match="row 2, column 'oven temp'"):
+            read(f"oven temp,by,y\n{run}\n20,FEM,1", RUNS)
+
+
+def test_the_colours_of_a_solvers_output_are_dropped(read):
+    assert read("\x1b[1mx y\x1b[0m\n1 \x1b[1;32m2\x1b[0m") == {"x": [1], "y": [2]}
+
+
 def test_a_change_of_unit_is_pointed_out(read):
     assert read("x (mm),y\n1,2\nx,y\n3,4\nx [mm],y\n5,6")["x"] == [1, 3, 5]
     with pytest.warns(FileWarning, match=r"row 3, column 'x': 'x \(in\)' follows 'x \(mm\)'"):
