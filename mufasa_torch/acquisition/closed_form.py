@@ -1,7 +1,8 @@
 """The scores that `suggest` climbs most, at single rows, with their gradients in closed form.
 
 A step asks for them some fifty times, at a few dozen rows each. At that size the time goes to the
-number of operations, and autograd through a `Snapshot` needs several times as many.
+number of operations, and autograd through a `Snapshot` needs several times as many. The
+derivatives here end at the prior, which takes them on to the rows: by hand, or by autograd.
 """
 
 from abc import ABC, abstractmethod
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from mufasa_torch.acquisition.improvement import log_improvement, log_improvement_slopes
 from mufasa_torch.models.encoding import EncodedRows
+from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
 from mufasa_torch.numerics.workspace import Workspace
 from mufasa_torch.utils.rows import Rescaling, with_source, without_source
@@ -28,6 +30,7 @@ class _Prediction(NamedTuple):
     whitened: Tensor  # batch x r x n: R(rows, data) L^-T
     variance: Tensor  # batch x r x 1
     prior_cross: Tensor  # batch x r x m: R(rows, targets)
+    trend: Tensor | None  # batch x r x 1
 
 
 class _Result(NamedTuple):
@@ -35,7 +38,9 @@ class _Result(NamedTuple):
 
     value: Tensor  # batch x r x 1
     by_whitened: Tensor | None = None  # with the variance as a function of it
+    by_variance: Tensor | None = None
     by_prior_cross: Tensor | None = None
+    by_trend: Tensor | None = None
 
 
 class ClosedFormScore(ABC):
@@ -50,15 +55,14 @@ class ClosedFormScore(ABC):
     def __init__(self, model: Snapshot, targets: EncodedRows | None = None) -> None:
         self.model, self._rows = model, model.factor.shape[-1]
         self._anchors, self._is_of_target = model.anchors, targets is None
+        count = self._rows
         if targets is not None:
-            self._anchors = model.covariance.anchors(model.points.extend(targets))
-        self._prior_variance = model.covariance.variance().unsqueeze(-1)
+            self._anchors = model.prior.anchors(model.points.extend(targets))
+            count += targets.x.shape[-2]
         self._memory = Workspace(model.factor)
         entries = _CHUNK_ENTRIES["cpu" if model.factor.is_cpu else "other"]
-        entries //= model.batch_shape.numel() * self._anchors.distance.shape[-1]
+        entries //= model.batch_shape.numel() * count
         self._chunk = max(entries, _FEWEST_CHUNK_ROWS)
-        identity = torch.eye(model.structure.num_columns, device=model.factor.device)
-        self._to_columns = identity[list(model.structure.continuous)].double()
 
     @property
     def has_direct_gradient(self) -> bool:
@@ -98,29 +102,27 @@ class ClosedFormScore(ABC):
         return self.model.transform(X)
 
     def _evaluate(self, rows: Tensor, with_gradient: bool) -> list[Tensor]:
-        covariance, factor, anchors = self.model.covariance, self.model.factor, self._anchors
-        points = EncodedRows.of(rows.squeeze(-2).movedim(0, -2), self.model.structure)
-        terms = covariance.terms(points, anchors, with_gradient, self._memory)
-        shape = *points.x.shape[:-1], anchors.distance.shape[-1]
-        prior = covariance.total(terms, points, anchors, self._memory.take("R", shape))
-        with_data, with_targets = prior.tensor_split([self._rows], dim=-1)
+        factor = self.model.factor
+        points, prior, pullback = self.model.prior.linearise(
+            rows.squeeze(-2).movedim(0, -2), self._anchors, self._memory, with_gradient
+        )
+        with_data, with_targets = prior.cross.tensor_split([self._rows], dim=-1)
         whitened = torch.linalg.solve_triangular(factor, with_data.mT, upper=False).mT
-        variance = points.source @ self._prior_variance - (whitened * whitened).sum(-1, True)
+        variance = prior.variance - (whitened * whitened).sum(-1, True)
         variance = variance.clamp_min_(SMALLEST_VARIANCE)
         result = self._score(
-            _Prediction(points.source, whitened, variance, with_targets), with_gradient
+            _Prediction(points.source, whitened, variance, with_targets, prior.trend), with_gradient
         )
         value = result.value.squeeze(-1).movedim(-1, 0)
-        if result.by_whitened is None or terms.slope is None:
+        if pullback is None:
             return [value]
 
-        by_prior = torch.linalg.solve_triangular(factor.mT, result.by_whitened.mT, upper=True).mT
+        assert result.by_whitened is not None and result.by_variance is not None
+        by_cross = torch.linalg.solve_triangular(factor.mT, result.by_whitened.mT, upper=True).mT
         if result.by_prior_cross is not None:
-            by_prior = torch.cat([by_prior, result.by_prior_cross], dim=-1)
-        by_power = (terms.slope.mul_(by_prior.unsqueeze(-3)) @ anchors.distance.mT).sum(-3)
-        _, linear, quadratic = by_power.tensor_split([1, 1 + points.x.shape[-1]], dim=-1)
-        by_x = linear.addcmul(quadratic, points.x, value=2).mul_(-covariance.steepness)
-        return [value, (by_x @ self._to_columns).movedim(-2, 0).unsqueeze(-2)]
+            by_cross = torch.cat([by_cross, result.by_prior_cross], dim=-1)
+        gradient = pullback(PriorMoments(by_cross, result.by_variance, result.by_trend))
+        return [value, gradient.movedim(-2, 0).unsqueeze(-2)]
 
 
 class LogVariance(ClosedFormScore):
@@ -130,7 +132,8 @@ class LogVariance(ClosedFormScore):
         value = prediction.variance.log()
         if not with_derivatives:
             return _Result(value)
-        return _Result(value, prediction.whitened * (-2 / prediction.variance))
+        by_variance = prediction.variance.reciprocal()
+        return _Result(value, prediction.whitened * (-2 * by_variance), by_variance)
 
 
 class LogImprovement(ClosedFormScore):
@@ -142,19 +145,22 @@ class LogImprovement(ClosedFormScore):
         unit = model.scale[..., target].abs() * (1 if maximize else -1)
         prior_gain = model.prior_mean[..., target] - model.best(maximize).unsqueeze(-1)
         self._prior_gain = (prior_gain / unit).unsqueeze(-1)
-        self._weights = model.innovations * (model.scale[..., target] / unit).unsqueeze(-1)
+        self._sign = (model.scale[..., target] / unit).unsqueeze(-1)
+        self._weights = model.innovations * self._sign
 
     def _score(self, prediction: _Prediction, with_derivatives: bool) -> _Result:
         gain = self._prior_gain + prediction.whitened @ self._weights
+        if prediction.trend is not None:
+            gain = gain + self._sign * prediction.trend
         std = prediction.variance.sqrt()
         value = log_improvement(gain, std)
         if not with_derivatives:
             return _Result(value)
         by_gain, by_std = log_improvement_slopes(gain, std, value)
-        by_whitened = (by_gain * self._weights.mT).addcmul_(
-            prediction.whitened, by_std / std, value=-1
-        )
-        return _Result(value, by_whitened)
+        slope = by_std / std
+        by_whitened = (by_gain * self._weights.mT).addcmul_(prediction.whitened, slope, value=-1)
+        by_trend = None if prediction.trend is None else by_gain * self._sign
+        return _Result(value, by_whitened, slope.mul_(0.5), by_trend=by_trend)
 
 
 class LogVarianceReduction(ClosedFormScore):
@@ -177,8 +183,9 @@ class LogVarianceReduction(ClosedFormScore):
         if not with_derivatives:
             return _Result(value)
         by_cross = cross.mul_(2 / squares)
-        by_whitened = (prediction.whitened * (2 / own)).sub_(by_cross @ self._targets)
-        return _Result(value, by_whitened, by_cross)
+        by_variance = own.reciprocal_().neg_()
+        by_whitened = (prediction.whitened * (-2 * by_variance)).sub_(by_cross @ self._targets)
+        return _Result(value, by_whitened, by_variance, by_cross)
 
 
 class _WithKnownGradient(torch.autograd.Function):

@@ -109,7 +109,7 @@ class EIReductionPerCost(ReductionPerCost):
             target_source=target_source,
         )
         if best_f is None:
-            if not self.preposterior.is_dense:
+            if not self.preposterior.has_snapshot:
                 raise TypeError(f"Pass `best_f`, which a {type(model).__name__} does not tell.")
             best_f = model.snapshot().best(maximize)
         self.maximize = maximize

@@ -26,7 +26,7 @@ from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import NoCandidateError, Search, arguments
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, ShapeError, check_choice
-from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.costs import CostsOption
 
 # Below the logarithm of any positive score, and above that of a row that is not allowed.
 _NO_BENEFIT = -1e301
@@ -78,28 +78,15 @@ def suggest_mfca(
         NoCandidateError: If a replicate has observed all that it may sample.
     """
     check_choice("goal", goal, ("minimize", "maximize"))
-    domain = arguments.read_domain(model, bounds, candidates, (), None)
     ids = None if isinstance(sources, Tensor) else sources
-    domains = arguments.read_source_domains(model, domain, ids, None)
-    column = model.structure.source_column
-    unlimited = arguments.read_limit("budget", None, model)
-    state = StepState(
-        model=model.snapshot(),
-        goal=goal,
-        domain=domain,
-        domains=domains,
-        costs=Costs(costs, column, needed={*domains, model.target_source}),
-        taken=model.train_X.detach(),
-        failed=arguments.read_rows("X_failed", None, model),
-        budget=unlimited,
-        iterations=unlimited,
-        search=search or Search(),
-        seeds=arguments.read_seeds(seed, model.batch_shape.numel()),
+    state = arguments.read_state(
+        model, bounds, costs, goal, candidates=candidates, sources=ids, search=search, seed=seed
     )
+    domains, column = state.domains, state.structure.source_column
     score = _CostAwareScore(state, model.train_Y)
     X, values = state.maximize(
         score,
-        [domain.with_source(source, column) for source in domains],
+        [state.domain.with_source(source, column) for source in domains],
         purpose=0,
         allowed=state.is_new,
         seeds=score.incumbent.unsqueeze(0),

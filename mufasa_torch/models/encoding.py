@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.structure import ModelStructure
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.utils.rows import by_row, join_rows
 
 
@@ -16,22 +16,24 @@ class EncodedRows(NamedTuple):
     x: Tensor  # batch x n x continuous inputs, centred on the unit cube
     source: Tensor  # batch x n x sources, one-hot
     categories: tuple[Tensor, ...]  # each batch x n x levels, one-hot
+    rows: Tensor | None = None  # on the general path, the whole rows as `forward` takes them
 
     @classmethod
-    def of(cls, X: Tensor, structure: ModelStructure) -> "EncodedRows":
+    def of(cls, X: Tensor, structure: Columns) -> "EncodedRows":
         return cls(
             X[..., list(structure.continuous)] - 0.5,
             structure.sources.one_hot(X[..., structure.source_column]),
             tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
         )
 
-    def is_target(self, structure: ModelStructure) -> Tensor:
+    def is_target(self, structure: Columns) -> Tensor:
         """`batch x n` flags for the target's rows."""
         return self.source[..., structure.sources.reference] > 0
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "EncodedRows":
+        rows = None if self.rows is None else function(self.rows)
         return EncodedRows(
-            function(self.x), function(self.source), tuple(map(function, self.categories))
+            function(self.x), function(self.source), tuple(map(function, self.categories)), rows
         )
 
     def extend(self, other: "EncodedRows") -> "EncodedRows":
@@ -42,7 +44,8 @@ class EncodedRows(NamedTuple):
             strict=True,
         )
         x, source, *categories = (join_rows(*pair) for pair in pairs)
-        return EncodedRows(x, source, tuple(categories))
+        rows = None if self.rows is None or other.rows is None else join_rows(self.rows, other.rows)
+        return EncodedRows(x, source, tuple(categories), rows)
 
     def powers(self) -> Tensor:
         """The `batch x n x (1 + 2 inputs)` columns `1`, `x` and `x^2`."""

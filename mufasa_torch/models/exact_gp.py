@@ -1,4 +1,4 @@
-"""What BoTorch expects of an exact GP, served from a cached dense factorisation."""
+"""What BoTorch expects of an exact GP, served from a cached factorisation."""
 
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms import Normalize, Standardize
@@ -15,9 +14,12 @@ from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
-from mufasa_torch.models.dense.covariance import Covariance
+from mufasa_torch.models.dense.process import DenseProcess
 from mufasa_torch.models.encoding import EncodedRows, TrainingData
+from mufasa_torch.models.fingerprint import Fingerprint
+from mufasa_torch.models.general.freeze import freeze
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.snapshot import Snapshot, normal_posterior
 from mufasa_torch.models.structure import ModelStructure
@@ -30,8 +32,13 @@ from mufasa_torch.utils.checks import (
 )
 from mufasa_torch.utils.rows import Rescaling, join_rows
 
+# The attributes of a model that say nothing of its prior.
+_DATA_AND_CACHES = frozenset(
+    {"train_inputs", "_train_targets", "_original_train_inputs", "prediction_strategy", "_cache"}
+)
 
-class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
+
+class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     """The base of `MultiFidelityLVGP`: training data, prediction and conditioning.
 
     Calling the model takes GPyTorch's own path, and gives what `posterior` gives.
@@ -44,11 +51,20 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._set_dimensions(train_X, train_Y)
         self.mean_module, self.covar_module = modules.mean, modules.kernel
         self._parts = modules
-        self._cache: tuple[list[Tensor], Snapshot] | None = None
+        self._cache: tuple[list[Any], Tensor, Snapshot] | None = None
 
     @property
     def structure(self) -> ModelStructure:
         return self._parts.structure
+
+    @property
+    def uses_fast_path(self) -> bool:
+        """Whether closed forms serve the model, as they do until one of its modules is edited.
+
+        Otherwise the fit and the posterior call the modules, and take longer.
+        """
+        forward = getattr(self.forward, "__func__", None)
+        return forward is CachedExactGP.forward and self._parts.is_intact(self._roots())
 
     @property
     def is_linear(self) -> bool:
@@ -112,20 +128,23 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         X, y = self.train_inputs[0], self.train_targets
         if X.requires_grad or y.requires_grad:
             # A cached graph could be differentiated only once.
-            return self.snapshot_at(self.hyperparameter_vector())
+            return self._freeze()
         # Comparing values catches writes through `.data`, which GPyTorch's setters make.
-        state = [self.hyperparameter_vector(), *self._outcome_map(), _unexpanded(X), y]
-        if self._cache is None or not all(map(_same, state, self._cache[0])):
+        fingerprint = Fingerprint.of([self], skip=_DATA_AND_CACHES)
+        make = [*fingerprint.make[1:], X.shape, y.shape, y.dtype, y.device, type(self).forward]
+        tensors = [*fingerprint.tensors, _unexpanded(X), y]
+        values = torch.cat([tensor.detach().to(y.device).flatten() for tensor in tensors])
+        if self._cache is None or self._cache[0] != make or not _same(self._cache[1], values):
             with torch.inference_mode(False):
-                self._cache = ([part.clone() for part in state], self.snapshot_at(state[0].clone()))
-        return self._cache[1]
+                self._cache = make, values, self._freeze()
+        return self._cache[2]
 
     def snapshot_at(self, vector: Tensor, structure: ModelStructure | None = None) -> Snapshot:
         """The posterior on this model's data for other hyperparameters or another kernel."""
         origin, scale = self._outcome_map()
-        shift, unit = self.mean_module.shift.double(), self.mean_module.unit.double()
+        shift, unit = self._parts.mean.shift.double(), self._parts.mean.unit.double()
         return Snapshot(
-            Covariance(structure or self.structure, vector.double()),
+            DenseProcess(structure or self.structure, vector.double()),
             self.dense_data(),
             self._parts.noise.known_for_new_rows().double() / unit.square(),
             self._row_transform(),
@@ -134,27 +153,16 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     def dense_data(self) -> TrainingData:
         """The training data in the model's units."""
-        self._parts.check_constraints()
         X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
         points = EncodedRows.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
-        unit = points.take(self.mean_module.unit.double())
-        y = (self.train_targets.double() - points.take(self.mean_module.shift.double())) / unit
+        unit = points.take(self._parts.mean.unit.double())
+        y = (self.train_targets.double() - points.take(self._parts.mean.shift.double())) / unit
         known_noise = self._parts.noise.known_for_training().double() / unit.square()
         return TrainingData(points, y, known_noise, unit.log().sum(-1))
 
     def hyperparameter_vector(self) -> Tensor:
         """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""
-        parts = self._parts
-        if (self.covar_module, self.mean_module, self.likelihood) != (
-            parts.kernel,
-            parts.mean,
-            parts.likelihood,
-        ):
-            raise UnsupportedError(
-                "The kernel, mean and likelihood of this model cannot be replaced. To use a kernel "
-                "of your own, give `SingleTaskGP` a product with `LatentKernel`."
-            )
-        return parts.read()
+        return self._parts.read()
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """A copy of the model that has also seen `Y` at `X`, with the same hyperparameters.
@@ -262,6 +270,20 @@ class DenseExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     def _clear_cache(self) -> None:
         super()._clear_cache()
         self._cache = None
+
+    def _roots(self) -> list[Module]:
+        """The kernel, the mean, the likelihood and whatever a user has added to them."""
+        transforms = "input_transform", "outcome_transform"
+        return [child for name, child in sorted(self._modules.items()) if name not in transforms]
+
+    def _freeze(self) -> Snapshot:
+        if self.uses_fast_path:
+            return self.snapshot_at(self._parts.read())
+        X, rows = (
+            _unexpanded(each, self._parts.batch_shape)
+            for each in (self.train_X, self.train_inputs[0])
+        )
+        return freeze(self, self.structure, X, rows, self.is_linear)
 
     def _row_transform(self) -> Callable[[Tensor], Tensor]:
         """The input transform, on rows of any dtype."""

@@ -13,7 +13,8 @@ from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from torch import Tensor
 
 from mufasa_torch.models import arguments
-from mufasa_torch.models.exact_gp import DenseExactGP
+from mufasa_torch.models.dense.covariance import Covariance
+from mufasa_torch.models.exact_gp import CachedExactGP
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.moments import source_units
@@ -24,7 +25,7 @@ from mufasa_torch.utils.checks import DataError, ShapeError, check_observations,
 from mufasa_torch.utils.rows import creating_on
 
 
-class MultiFidelityLVGP(DenseExactGP):
+class MultiFidelityLVGP(CachedExactGP):
     """One exact GP over all sources, with a learned latent position for each.
 
     Args:
@@ -154,7 +155,7 @@ class MultiFidelityLVGP(DenseExactGP):
         For the paper's variant this is `exp(-|z - z'|^2)`. In the robust one it takes the sign of
         the scales, and a source's own discrepancy lowers it.
         """
-        correlation = self.snapshot().covariance.source_correlation()
+        correlation = Covariance(self.structure, self._parts.read().double()).source_correlation()
         return correlation.to(self.train_targets).expand(*self.batch_shape, -1, -1)
 
     def fit(self, warm_start: "Tensor | MultiFidelityLVGP | None" = None, **options: Any) -> Self:
@@ -248,7 +249,11 @@ class MultiFidelityLVGP(DenseExactGP):
         priors = [type(prior) for _, _, prior, _, _ in self.named_priors()]
         own = [StudentTPrior for block in self.structure.blocks.values() if block.prior]
         learned = self.input_transform.parameters() if hasattr(self, "input_transform") else ()
-        return priors == own and not any(parameter.requires_grad for parameter in learned)
+        return (
+            self.uses_fast_path
+            and priors == own
+            and not any(parameter.requires_grad for parameter in learned)
+        )
 
 
 def _check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:

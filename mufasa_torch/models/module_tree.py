@@ -1,10 +1,9 @@
 """Assembles the model's GPyTorch kernel, mean and likelihood, and binds their parameters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 import torch
-from botorch.exceptions import UnsupportedError
 from gpytorch import Module
 from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
@@ -15,6 +14,7 @@ from torch.nn import Parameter
 from mufasa_torch.kernels.detail import DetailKernel
 from mufasa_torch.kernels.latent import LatentKernel
 from mufasa_torch.kernels.source_terms import OwnVarianceKernel, SourceScaleKernel
+from mufasa_torch.models.fingerprint import Fingerprint
 from mufasa_torch.models.priors import StudentTPrior
 from mufasa_torch.models.source_modules import (
     SourceMean,
@@ -79,6 +79,7 @@ class ModuleTree:
                         partial(_set, attribute),
                     )
         self.write(structure.initial_vector(shift).expand(*self.batch_shape, -1))
+        self._make = Fingerprint.of([self.kernel, self.likelihood, self.mean]).make
 
     def read(self) -> Tensor:
         """The `batch x P` hyperparameter vector, detached."""
@@ -99,15 +100,9 @@ class ModuleTree:
             for _ in self.structure.blocks[name].initial
         ]
 
-    def check_constraints(self) -> None:
-        """The closed form reads raw parameters, so another constraint would change its meaning."""
-        for name, (module, attribute) in self._owners.items():
-            own = self._logarithm if attribute == "raw_lengthscale" else None
-            if module._constraints.get(f"{attribute}_constraint") is not own:
-                raise UnsupportedError(
-                    f"The constraint on the {name} cannot be replaced. To keep a parameter at a "
-                    "value, set it and switch its gradient off."
-                )
+    def is_intact(self, roots: Iterable[Module]) -> bool:
+        """Whether `roots` are this kernel, likelihood and mean, as they were built."""
+        return Fingerprint.of(roots).make == self._make
 
     def _bound(self) -> Iterator[tuple[Parameter, str]]:
         for name, block in self.structure.blocks.items():

@@ -6,12 +6,12 @@ update is the last block row of the Cholesky factor of Eq. 8 and needs no new fa
 
 import torch
 from botorch.exceptions import UnsupportedError
-from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.model import Model
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from mufasa_torch.models.exact_gp import DenseExactGP
+from mufasa_torch.models.exact_gp import CachedExactGP
+from mufasa_torch.models.general.stock import find_source_column
 from mufasa_torch.models.snapshot import Projection, Snapshot
 from mufasa_torch.utils.checks import ShapeError, check_rows
 from mufasa_torch.utils.rows import join_rows, with_source
@@ -54,10 +54,7 @@ class Preposterior:
     Args:
         model: As for `preposterior_variance`.
         target_X: `(model batch) x m x d` inputs.
-        source_feature: The source column of a model other than ours. By default the task
-            feature of a `MultiTaskGP`, or else the last column.
-        target_source: The target's value there. By default the first output task of a
-            `MultiTaskGP` and 1 for a `SingleTaskMultiFidelityGP`; other models must name it.
+        source_feature, target_source: For a model other than ours, as for `find_source_column`.
     """
 
     def __init__(
@@ -68,25 +65,19 @@ class Preposterior:
         target_source: float | None = None,
     ) -> None:
         self.model = model
-        self.is_dense = isinstance(model, DenseExactGP | Snapshot)
+        self.has_snapshot = isinstance(model, CachedExactGP | Snapshot)
         if not getattr(model, "is_linear", True):
             raise UnsupportedError("The pre-posterior variance needs a linear `outcome_transform`.")
-        if self.is_dense:
+        if self.has_snapshot:
             structure = model.structure
             check_rows("target_X", target_X, structure.num_columns - 1, ", without the source")
-            default_column, default_source = structure.source_column, structure.target
+            column = structure.source_column if source_feature is None else source_feature
+            source = structure.target if target_source is None else target_source
         else:
             check_rows("target_X", target_X)
-            default_column, default_source = _stock_source_column(model)
+            column, source = find_source_column(model, source_feature, target_source)
         if target_X.shape[-2] == 0:
             raise ShapeError("`target_X` must have at least one row.")
-        column = default_column if source_feature is None else source_feature
-        source = default_source if target_source is None else target_source
-        if source is None:
-            raise UnsupportedError(
-                f"Pass `target_source`: the value that marks the target in the source column of "
-                f"this {type(model).__name__}."
-            )
         self.source_column = column % (target_X.shape[-1] + 1)
         self.rows = with_source(target_X, source, self.source_column)
         self._projected: tuple[Snapshot, Projection, Tensor] | None = None
@@ -99,7 +90,9 @@ class Preposterior:
         pending = 0 if X_pending is None else X_pending.shape[-2]
         if X_pending is not None:
             X = join_rows(X_pending.to(X), X)
-        variance, own, cross = self._dense_blocks(X) if self.is_dense else self._joint_blocks(X)
+        variance, own, cross = (
+            self._snapshot_blocks(X) if self.has_snapshot else self._joint_blocks(X)
+        )
         if X.shape[-2] == 1:
             shares = cross.square() / own
         else:
@@ -115,7 +108,7 @@ class Preposterior:
 
     def mean(self) -> Tensor:
         """The target's `(model batch) x m` posterior mean, which no believed sample changes."""
-        if not self.is_dense:
+        if not self.has_snapshot:
             return self.model.posterior(self.rows).mean.squeeze(-1).detach()
         snapshot, targets, _ = self._project_targets()
         return snapshot.projected_mean(targets)
@@ -133,7 +126,7 @@ class Preposterior:
                 self._projected = (snapshot, targets, snapshot.variance(targets))
         return self._projected
 
-    def _dense_blocks(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _snapshot_blocks(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The target's variance, the noisy covariance of `X`, and their cross-covariance."""
         snapshot, targets, variance = self._project_targets()
         rows = snapshot.project(X)
@@ -146,11 +139,3 @@ class Preposterior:
         joint = self.model.posterior(join_rows(X, self.rows.to(X))).distribution.covariance_matrix
         own = self.model.posterior(X, observation_noise=True).distribution.covariance_matrix
         return joint.diagonal(dim1=-2, dim2=-1)[..., q:], own, joint[..., :q, q:]
-
-
-def _stock_source_column(model: Model) -> tuple[int, int | None]:
-    """The source column and the target of a BoTorch model, as far as it tells them."""
-    task_feature = getattr(model, "_task_feature", None)
-    if task_feature is not None:
-        return task_feature, int(model._output_tasks[0])
-    return -1, 1 if isinstance(model, SingleTaskMultiFidelityGP) else None

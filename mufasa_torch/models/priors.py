@@ -29,11 +29,12 @@ class StudentTPrior(Prior):
     def __init__(self, loc: float, scale: float, df: float, like: Tensor) -> None:
         Module.__init__(self)
         Distribution.__init__(self, validate_args=False)
-        self.register_buffer("fields", like.new_tensor([df, loc, scale]), persistent=False)
+        self.loc, self.scale, self.df = loc, scale, df
+        self.register_buffer("zero", like.new_zeros(()), persistent=False)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        df, loc, scale = self.fields
-        return StudentT(df, loc, scale, validate_args=False).log_prob(x)
+        scale, df = self.zero + self.scale, self.zero + self.df
+        return student_t_log_density(x - self.loc, scale, df) + student_t_log_normaliser(scale, df)
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return StudentT(*self.fields).rsample(sample_shape)
+        return StudentT(self.zero + self.df, self.loc, self.scale).rsample(sample_shape)

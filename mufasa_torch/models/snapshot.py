@@ -16,8 +16,8 @@ from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
 from torch.nn.functional import pad
 
-from mufasa_torch.models.dense.covariance import Covariance
 from mufasa_torch.models.encoding import EncodedRows, TrainingData
+from mufasa_torch.models.process import PriorProcess
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import join_rows
 
@@ -47,6 +47,8 @@ class Projection(NamedTuple):
     points: EncodedRows
     whitened: Tensor  # batch x q x n: R(rows, data) L^-T
     scale: Tensor  # batch x q: the signed scale of each row's source, in outcome units
+    variance: Tensor  # batch x q: the diagonal of R(rows, rows)
+    trend: Tensor | None  # batch x q, as in `PriorProcess`
 
 
 class Snapshot(Model):
@@ -54,9 +56,10 @@ class Snapshot(Model):
 
     It is a BoTorch model without submodules, so that acquisition functions can call it thousands
     of times at little cost. It is differentiable in the rows asked for and in the data.
+    It is all that the rules see of a model, whichever path that model is on.
 
     Args:
-        covariance: The prior covariance.
+        prior: The prior, in the model's units.
         data: The transformed training data. Its outcomes may have more batch dimensions than
             its points, as those of fantasies do.
         known_noise: The `batch x sources` known variance of a new row.
@@ -66,26 +69,27 @@ class Snapshot(Model):
 
     def __init__(
         self,
-        covariance: Covariance,
+        prior: PriorProcess,
         data: TrainingData,
         known_noise: Tensor,
         transform: Callable[[Tensor], Tensor],
         outcome: tuple[Tensor, Tensor],
     ) -> None:
         super().__init__()
-        self.covariance, self.structure, self.points = covariance, covariance.structure, data.points
+        self.prior, self.structure, self.points = prior, prior.structure, data.points
         self.input_map, self.known_noise = transform, known_noise
-        self.prior_mean = outcome[0] + outcome[1] * covariance.mean
-        self._scale = outcome[1] * covariance.scale
-        self._variance = covariance.variance()
-        self._noise = covariance.noise() + known_noise / covariance.scale.square()
+        self.prior_mean = outcome[0] + outcome[1] * prior.mean
+        self._scale = outcome[1] * prior.scale
+        self._noise = prior.noise() + known_noise / prior.scale.square()
 
-        scale = data.points.take(covariance.scale)
-        noise = data.points.take(covariance.noise()) + data.known_noise / scale.square()
-        self.anchors = covariance.anchors(data.points)
-        R = covariance(data.points, self.anchors) + noise.diag_embed()
-        self.factor = _cholesky(R)
-        residual = ((data.y - covariance.mean) / scale).unsqueeze(-1)
+        scale = data.points.take(prior.scale)
+        noise = data.points.take(prior.noise()) + data.known_noise / scale.square()
+        self.anchors = prior.anchors(data.points)
+        R, _, trend = prior.moments(data.points, self.anchors)
+        self.factor = _cholesky(R + noise.diag_embed())
+        residual = ((data.y - data.points.take(prior.mean)) / scale).unsqueeze(-1)
+        self._trend = None if trend is None else trend.squeeze(-1)
+        residual = residual if trend is None else residual - trend
         self.innovations = torch.linalg.solve_triangular(self.factor, residual, upper=False)
 
     @property
@@ -98,7 +102,7 @@ class Snapshot(Model):
 
     @property
     def scale(self) -> Tensor:
-        """The signed `batch x sources` prior scale, in outcome units."""
+        """The `batch x sources` prior scale, in outcome units. It may be negative."""
         return self._scale
 
     @property
@@ -130,8 +134,9 @@ class Snapshot(Model):
         """The `batch x q` mean alone, which needs no solve for each row."""
         points = self.encode(X)
         alpha = torch.linalg.solve_triangular(self.factor.mT, self.innovations, upper=True)
-        update = (self.covariance(points, self.anchors) @ alpha).squeeze(-1)
-        return points.take(self.prior_mean) + points.take(self._scale) * update
+        cross, _, trend = self.prior.moments(points, self.anchors)
+        trend = None if trend is None else trend.squeeze(-1)
+        return self._in_outcome_units(points, (cross @ alpha).squeeze(-1), trend)
 
     def transform(self, X: Tensor) -> Tensor:
         """Map the user's `batch x q x (d+1)` rows to the model's, in float64."""
@@ -144,20 +149,26 @@ class Snapshot(Model):
 
     def encode(self, X: Tensor) -> EncodedRows:
         """Transform and split `batch x q x (d+1)` rows."""
-        return EncodedRows.of(self.transform(X), self.structure)
+        return self.prior.encode(self.transform(X))
 
     def project(self, X: Tensor) -> Projection:
         """Whiten the covariance of `batch x q x (d+1)` rows with the data."""
         points = self.encode(X)
         fold = _Fold(points.x.shape[:-1], self.factor.shape[:-2])
-        prior = self.covariance(points.map(fold), self.anchors)
-        whitened = torch.linalg.solve_triangular(self.factor, prior.mT, upper=False).mT
-        return Projection(points, fold.undo(whitened), points.take(self._scale))
+        cross, variance, trend = self.prior.moments(points.map(fold), self.anchors)
+        whitened = torch.linalg.solve_triangular(self.factor, cross.mT, upper=False).mT
+        return Projection(
+            points,
+            fold.undo(whitened),
+            points.take(self._scale),
+            fold.undo(variance).squeeze(-1),
+            None if trend is None else fold.undo(trend).squeeze(-1),
+        )
 
     def projected_mean(self, rows: Projection) -> Tensor:
         """The `batch x q` posterior mean."""
         update = (rows.whitened * self.innovations.mT).sum(-1)
-        return rows.points.take(self.prior_mean) + rows.scale * update
+        return self._in_outcome_units(rows.points, update, rows.trend)
 
     def variance(self, rows: Projection) -> Tensor:
         """The `batch x q` posterior variance."""
@@ -171,7 +182,7 @@ class Snapshot(Model):
     def cross_covariance(self, rows: Projection, others: Projection) -> Tensor:
         """The `batch x q x m` posterior covariance. `others` should have the smaller batch."""
         fold = _Fold(rows.whitened.shape[:-1], others.whitened.shape[:-2])
-        relative = self.covariance(rows.points.map(fold), others.points)
+        relative = self.prior(rows.points.map(fold), others.points)
         relative = fold.undo(relative - fold(rows.whitened) @ others.whitened.mT)
         return relative * rows.scale.unsqueeze(-1) * others.scale.unsqueeze(-2)
 
@@ -188,7 +199,9 @@ class Snapshot(Model):
         )
         believed.innovations = pad(self.innovations, (0, 0, 0, X.shape[-2]))
         believed.points = self.points.extend(rows.points)
-        believed.anchors = self.covariance.anchors(believed.points)
+        believed.anchors = self.prior.anchors(believed.points)
+        if self._trend is not None and rows.trend is not None:
+            believed._trend = join_rows(self._trend[..., None], rows.trend[..., None])[..., 0]
         return believed
 
     def rescale(self, origin: Tensor, unit: Tensor) -> "Snapshot":
@@ -201,7 +214,7 @@ class Snapshot(Model):
     def outcomes(self) -> Tensor:
         """The `batch x n` outcomes conditioned on, observed or believed."""
         residual = (self.factor @ self.innovations).squeeze(-1)
-        return self.points.take(self.prior_mean) + self.points.take(self._scale) * residual
+        return self._in_outcome_units(self.points, residual, self._trend)
 
     def is_target(self) -> Tensor:
         """`batch x n` flags for the target's rows."""
@@ -228,8 +241,14 @@ class Snapshot(Model):
         scale = self.points.take(self._scale)
         return error * scale, variance * scale.square()
 
+    def _in_outcome_units(
+        self, points: EncodedRows, residual: Tensor, trend: Tensor | None
+    ) -> Tensor:
+        relative = residual if trend is None else residual + trend
+        return points.take(self.prior_mean) + points.take(self._scale) * relative
+
     def _relative_variance(self, rows: Projection) -> Tensor:
-        variance = rows.points.take(self._variance) - rows.whitened.square().sum(-1)
+        variance = rows.variance - rows.whitened.square().sum(-1)
         return variance.clamp_min(SMALLEST_VARIANCE)
 
     def _relative_covariance(self, rows: Projection, with_noise: bool) -> Tensor:
@@ -240,7 +259,7 @@ class Snapshot(Model):
             return diagonal.unsqueeze(-1)
         # Repeated rows would otherwise get GPyTorch's jitter, which is not in the outcome's units.
         diagonal = diagonal + _JITTER
-        full = self.covariance(rows.points, rows.points) - rows.whitened @ rows.whitened.mT
+        full = self.prior(rows.points, rows.points) - rows.whitened @ rows.whitened.mT
         return full.expand(*diagonal.shape, -1).diagonal_scatter(diagonal, dim1=-2, dim2=-1)
 
 

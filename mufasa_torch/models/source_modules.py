@@ -45,8 +45,8 @@ class SourceNoise(Module):
         learned = len(structure.learned_noise)
         self.log_std = Parameter(torch.zeros(*fixed.shape[:-1], learned)) if learned else None
         self.register_buffer("fixed", fixed, persistent=False)
-        self.register_buffer("train_source", None, persistent=False)
-        self.register_buffer("train_variance", None, persistent=False)
+        self.register_buffer("train_source", fixed.new_empty(0), persistent=False)
+        self.register_buffer("train_variance", fixed.new_empty(0), persistent=False)
 
     def known_for_training(self) -> Tensor:
         """The known `batch x n` variance of the training rows."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from mufasa_torch.kernels.latent import initial_angles
 from mufasa_torch.kernels.levels import Levels
+from mufasa_torch.models.columns import Columns
 
 KERNELS = ("rbf", "matern")
 ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "veto")
@@ -71,37 +72,20 @@ class Block(NamedTuple):
 
 
 @dataclass(frozen=True)
-class ModelStructure:
+class ModelStructure(Columns):
     """All that is fixed about a model before it is fitted.
 
     Attributes:
-        source_column: The column of the source id.
-        sources: The source ids; the reference is the target.
-        continuous: The continuous columns.
-        categories: Each categorical column with its levels.
         kernel: One of `KERNELS`.
         parts: Those of `ROBUST_PARTS` that the model has.
         learned_noise: The positions of the sources whose noise is learned.
         nugget: The variance added to each observation, relative to its source's scale squared.
     """
 
-    source_column: int
-    sources: Levels
-    continuous: tuple[int, ...]
-    categories: tuple[tuple[int, Levels], ...]
     kernel: str
     parts: frozenset[str]
     learned_noise: tuple[int, ...]
     nugget: float
-
-    @property
-    def target(self) -> int:
-        """The id of the target source."""
-        return self.sources.ids[self.sources.reference]
-
-    @property
-    def num_columns(self) -> int:
-        return len(self.continuous) + len(self.categories) + 1
 
     @cached_property
     def embeddings(self) -> dict[str, Levels]:

@@ -11,7 +11,8 @@ from botorch.posteriors import Posterior
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
-from mufasa_torch.models.exact_gp import DenseExactGP
+from mufasa_torch.models.exact_gp import CachedExactGP
+from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import with_source, without_source
@@ -23,7 +24,7 @@ _CHUNK_ENTRIES = 2**18
 class TargetModel(GPyTorchModel, FantasizeMixin):
     """A view of a model's target source, on the `d` input columns. It follows the model's fit."""
 
-    def __init__(self, model: DenseExactGP | Snapshot) -> None:
+    def __init__(self, model: CachedExactGP | StockView | Snapshot) -> None:
         super().__init__()
         self.model = model
         self._num_outputs = 1

@@ -1,10 +1,10 @@
-"""Checks the arguments of `suggest`, and turns them into domains, seeds and limits."""
+"""Checks the arguments of `suggest`, and turns them into the state of a step."""
 
 import math
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import torch
@@ -12,13 +12,88 @@ from scipy.optimize import linprog
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint, Domain
-from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows
+from mufasa_torch.optim.state import StepState
+from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows, is_number
+from mufasa_torch.utils.costs import Costs, CostsOption
 from mufasa_torch.utils.rows import without_source
+
+SourceModel: TypeAlias = MultiFidelityLVGP | StockView
+
+
+def read_model(
+    model: Any,
+    costs: CostsOption,
+    sources: Collection[float] | None,
+    source_feature: int | None,
+    target_source: float | None,
+) -> SourceModel:
+    """Our model as it is, or the view of a stock one."""
+    if isinstance(model, MultiFidelityLVGP):
+        if source_feature is not None or target_source is not None:
+            raise DataError(
+                "`source_feature` and `target_source` are for a stock model. "
+                "A MultiFidelityLVGP takes them when it is built."
+            )
+        return model
+    listed = None if sources is None else _read_sources(sources)
+    if isinstance(costs, Mapping):
+        listed = [*(listed or ()), *filter(is_number, costs)]
+    return StockView.of(model, listed, source_feature, target_source)
+
+
+def read_state(
+    model: SourceModel,
+    bounds: Tensor | None,
+    costs: CostsOption,
+    goal: str,
+    *,
+    X_pending: Tensor | None = None,
+    X_failed: Tensor | None = None,
+    candidates: Tensor | None = None,
+    sources: Collection[float] | None = None,
+    source_bounds: Mapping[int, Tensor] | None = None,
+    integer_dims: Sequence[int] = (),
+    inequality_constraints: Sequence[Constraint] | None = None,
+    remaining_budget: float | Tensor | None = None,
+    remaining_iterations: int | Tensor | None = None,
+    search: Search | None = None,
+    seed: int | Sequence[int] | None = None,
+    within_target: bool = True,
+) -> StepState:
+    """The state before a step's first row, from the arguments of `suggest`.
+
+    With `within_target`, the target is of interest only where it can be sampled.
+    """
+    if not isinstance(search, Search | None):
+        raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
+    structure = model.structure
+    if sources is None and isinstance(model, StockView) and not model.has_tasks:
+        # The data may hold fidelities besides those on offer. Only a mapping gets this far.
+        sources = list(costs)  # type: ignore[arg-type]
+    domain = read_domain(model, bounds, candidates, integer_dims, inequality_constraints)
+    domains = read_source_domains(model, domain, sources, source_bounds)
+    if within_target:
+        (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
+    return StepState(
+        model=model.snapshot(),
+        goal=goal,
+        domain=domain,
+        domains=domains,
+        costs=Costs(costs, structure.source_column, needed={*domains, structure.target}),
+        taken=model.train_X.detach(),
+        failed=read_rows("X_failed", X_failed, model),
+        budget=read_limit("remaining_budget", remaining_budget, model),
+        iterations=read_limit("remaining_iterations", remaining_iterations, model),
+        search=search or Search(),
+        seeds=read_seeds(seed, model.batch_shape.numel()),
+    ).with_pending(read_rows("X_pending", X_pending, model))
 
 
 def read_domain(
-    model: MultiFidelityLVGP,
+    model: SourceModel,
     bounds: Tensor | None,
     candidates: Tensor | None,
     integer_dims: Sequence[int],
@@ -67,14 +142,14 @@ def read_domain(
 
 
 def read_source_domains(
-    model: MultiFidelityLVGP,
+    model: SourceModel,
     domain: Domain,
-    sources: Collection[int] | None,
+    sources: Collection[float] | None,
     source_bounds: Mapping[int, Tensor] | None,
 ) -> dict[int, Domain]:
     """The domain of each source that may be proposed, by ascending id."""
     source_bounds = source_bounds or {}
-    sources = None if sources is None else read_integers("sources", sources)
+    sources = None if sources is None else _read_sources(sources)
     for name, ids in (("sources", sources or ()), ("source_bounds", source_bounds)):
         if unknown := sorted(set(ids) - set(model.sources)):
             raise DataError(
@@ -91,7 +166,7 @@ def read_source_domains(
     return domains
 
 
-def read_rows(name: str, rows: Tensor | None, model: MultiFidelityLVGP) -> Tensor:
+def read_rows(name: str, rows: Tensor | None, model: SourceModel) -> Tensor:
     """Pending or failed rows, as `batch x p x (d+1)`."""
     structure, like = model.structure, model.train_X
     if rows is None:
@@ -102,13 +177,14 @@ def read_rows(name: str, rows: Tensor | None, model: MultiFidelityLVGP) -> Tenso
             f"`{name}` has batch shape {tuple(rows.shape[:-2])}, "
             f"but the model has {tuple(model.batch_shape)}."
         )
-    if unknown := set(rows[..., structure.source_column].unique().tolist()) - set(model.sources):
+    ids = rows[..., structure.source_column].to(like).unique()
+    if unknown := set(ids.tolist()) - set(like.new_tensor(model.sources).tolist()):
         raise DataError(f"`{name}` holds the unknown source id {min(unknown):g}.")
     _check_categories(name, without_source(rows, structure.source_column), model)
     return rows.detach().to(like).expand(*model.batch_shape, -1, -1)
 
 
-def read_limit(name: str, limit: float | Tensor | None, model: MultiFidelityLVGP) -> Tensor:
+def read_limit(name: str, limit: float | Tensor | None, model: SourceModel) -> Tensor:
     """A budget or a number of iterations for each replicate; infinite for none."""
     values = torch.as_tensor(
         math.inf if limit is None else limit, dtype=torch.float64, device=model.train_X.device
@@ -145,7 +221,17 @@ def read_integers(name: str, values: Any) -> list[int]:
         raise DataError(f"`{name}` takes integers only, but is {values!r}.") from None
 
 
-def _categories(model: MultiFidelityLVGP) -> dict[int, tuple[int, ...]]:
+def _read_sources(values: Any) -> list[float]:
+    """One or several source ids. Those of a stock model may be fractional fidelities."""
+    if isinstance(values, Tensor | np.ndarray):
+        values = values.tolist()
+    ids = list(values) if isinstance(values, Iterable) else [values]
+    if not all(map(is_number, ids)):
+        raise DataError(f"`sources` takes integers or listed fidelities, but is {values!r}.")
+    return [each.item() if isinstance(each, Tensor | np.generic) else each for each in ids]
+
+
+def _categories(model: SourceModel) -> dict[int, tuple[int, ...]]:
     """The codes of each categorical column, counted among the `d` inputs."""
     structure = model.structure
     return {
@@ -154,7 +240,7 @@ def _categories(model: MultiFidelityLVGP) -> dict[int, tuple[int, ...]]:
     }
 
 
-def _check_categories(name: str, inputs: Tensor, model: MultiFidelityLVGP) -> None:
+def _check_categories(name: str, inputs: Tensor, model: SourceModel) -> None:
     for column, codes in _categories(model).items():
         if unknown := set(inputs[..., column].unique().tolist()) - set(codes):
             raise DataError(

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.closed_form import ClosedFormScore
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.snapshot import Snapshot
-from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.costs import Costs
@@ -52,7 +52,7 @@ class StepState:
     seeds: Sequence[int]
 
     @property
-    def structure(self) -> ModelStructure:
+    def structure(self) -> Columns:
         return self.model.structure
 
     def generators(self, purpose: int) -> list[np.random.Generator]:

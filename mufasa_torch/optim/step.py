@@ -9,24 +9,22 @@ from typing import Any
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.models.model import Model
 from torch import Tensor
 
-from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import arguments
-from mufasa_torch.optim.rules import default, paper
+from mufasa_torch.optim.rules import custom, default, paper
 from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
     OPTIMISING_RULES,
-    FirstStage,
     locate,
     named_rule,
-    users_rule,
 )
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, check_choice
-from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.costs import CostsOption
 from mufasa_torch.utils.rows import without_source
 
 
@@ -66,7 +64,7 @@ class Step:
 
 @torch.inference_mode(False)  # The searches need gradients, whatever mode the caller is in.
 def suggest(
-    model: MultiFidelityLVGP,
+    model: Model,
     bounds: Tensor | None,
     costs: CostsOption,
     goal: str = "minimize",
@@ -75,17 +73,19 @@ def suggest(
     X_pending: Tensor | None = None,
     X_failed: Tensor | None = None,
     candidates: Tensor | None = None,
-    sources: Collection[int] | None = None,
+    sources: Collection[float] | None = None,
     source_bounds: Mapping[int, Tensor] | None = None,
     integer_dims: Sequence[int] = (),
     inequality_constraints: Sequence[Constraint] | None = None,
-    first_stage: FirstStage | None = None,
+    first_stage: str | custom.FirstStage | None = None,
     shuffle: bool = False,
-    second_stage: str | None = None,
+    second_stage: str | custom.SecondStage | None = None,
     remaining_budget: float | Tensor | None = None,
     remaining_iterations: int | Tensor | None = None,
     search: Search | None = None,
     seed: int | Sequence[int] | None = None,
+    source_feature: int | None = None,
+    target_source: float | None = None,
 ) -> Step:
     """Choose the next `q` samples for each replicate of a fitted model.
 
@@ -93,7 +93,9 @@ def suggest(
     in `bounds`, `candidates`, `integer_dims` and the constraints count the `d` inputs alone.
 
     Args:
-        model: The fitted model.
+        model: The fitted model: a `MultiFidelityLVGP`, or a stock exact GP with a source column,
+            such as `MultiTaskGP` or `SingleTaskMultiFidelityGP`. The sources of the latter are
+            the fidelity values that `sources` or the keys of `costs` list.
         bounds: The `2 x d` domain. It may be `None` for a pool.
         costs: A cost for each source id, or a BoTorch cost model.
         goal: `"minimize"`, `"maximize"` or `"fit"`.
@@ -112,45 +114,49 @@ def suggest(
         shuffle: Whether to draw the location of interest among the modes of the first stage,
             in proportion to their values, rather than take the highest.
         second_stage: `"variance"` (Eq. 20), `"ei"` (Eq. 19), `"integrated"`, or `"target"` to
-            sample the target at the location of interest. `None` is the default rule.
+            sample the target at the location of interest. `None` is the default rule. Or a
+            function `(model, target_X, costs)` that builds an acquisition function on rows, whose
+            value takes their cost into account. Its model believes the pending rows, and
+            `target_X` is the `batch x 1 x d` location of interest.
         remaining_budget: What may still be spent, pending rows aside. No step exceeds it.
         remaining_iterations: How many rows may still be sampled, this step's included.
         search: The effort of the searches.
         seed: Makes the step repeatable, and leaves the global generator alone. A batch takes
             one seed for each replicate, or counts up from the one given.
+        source_feature: The source column of a stock model; by default its task or fidelity.
+        target_source: The target's value there. By default the first output task of a
+            `MultiTaskGP`, which is 0, and 1 for a `SingleTaskMultiFidelityGP`.
 
     Raises:
         NoCandidateError: If the pool, the budget or the iterations are used up.
     """
-    if not isinstance(model, MultiFidelityLVGP):
-        raise TypeError(f"`model` must be a MultiFidelityLVGP, but is a {type(model).__name__}.")
+    model = arguments.read_model(model, costs, sources, source_feature, target_source)
     check_choice("goal", goal, ("minimize", "maximize", "fit"))
     if not isinstance(q, Integral) or q < 1:
         raise DataError(f"`q` must be a positive integer, but is {q!r}.")
-    if not isinstance(search, Search | None):
-        raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
     rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
-    domain = arguments.read_domain(model, bounds, candidates, integer_dims, inequality_constraints)
-    domains = arguments.read_source_domains(model, domain, sources, source_bounds)
-    target, column = model.target_source, model.structure.source_column
+    state = arguments.read_state(
+        model,
+        bounds,
+        costs,
+        goal,
+        X_pending=X_pending,
+        X_failed=X_failed,
+        candidates=candidates,
+        sources=sources,
+        source_bounds=source_bounds,
+        integer_dims=integer_dims,
+        inequality_constraints=inequality_constraints,
+        remaining_budget=remaining_budget,
+        remaining_iterations=remaining_iterations,
+        search=search,
+        seed=seed,
+        # An optimum counts only where the target can confirm it.
+        within_target=goal != "fit" or second_stage == "target",
+    )
+    domains, target, column = state.domains, state.structure.target, state.structure.source_column
     if second_stage == "target" and target not in domains:
         raise DataError(f'`second_stage="target"` needs the target {target} among `sources`.')
-    if goal != "fit" or second_stage == "target":
-        # An optimum counts only where the target can confirm it.
-        domain = arguments.read_source_domains(model, domain, [target], source_bounds)[target]
-    state = StepState(
-        model=model.snapshot(),
-        goal=goal,
-        domain=domain,
-        domains=domains,
-        costs=Costs(costs, column, needed={*domains, target}),
-        taken=model.train_X.detach(),
-        failed=arguments.read_rows("X_failed", X_failed, model),
-        budget=arguments.read_limit("remaining_budget", remaining_budget, model),
-        iterations=arguments.read_limit("remaining_iterations", remaining_iterations, model),
-        search=search or Search(),
-        seeds=arguments.read_seeds(seed, model.batch_shape.numel()),
-    ).with_pending(arguments.read_rows("X_pending", X_pending, model))
 
     decisions, rows, reasons = [], [], []
     # An acquisition function of the user's may draw from the global generator.
@@ -165,7 +171,13 @@ def suggest(
             reasons.append(reason)
 
     X = torch.stack(rows, dim=-2)
-    scores = torch.stack([decision.offers.log_scores for decision in decisions], dim=-1).exp()
+    scores = torch.stack(
+        [
+            each.offers.log_scores.exp() if each.scores is None else each.scores
+            for each in decisions
+        ],
+        dim=-1,
+    )
     by_source = dict(zip(domains, scores, strict=True))
     interests = [decision.target_X for decision in decisions]
     return Step(
@@ -182,14 +194,19 @@ def suggest(
 
 
 def _compose_rule(
-    model: MultiFidelityLVGP,
+    model: arguments.SourceModel,
     goal: str,
-    first_stage: FirstStage | None,
+    first_stage: str | custom.FirstStage | None,
     shuffle: bool,
-    second_stage: str | None,
+    second_stage: str | custom.SecondStage | None,
 ) -> Callable[[StepState], paper.Decision]:
-    if second_stage is not None:
+    if second_stage is not None and not callable(second_stage):
         check_choice("second_stage", second_stage, paper.SECOND_STAGES)
+    if isinstance(second_stage, AcquisitionFunction):
+        raise TypeError(
+            "`second_stage` must build its acquisition function from `(model, target_X, costs)`, "
+            "since only the first stage tells `target_X`."
+        )
     if isinstance(first_stage, str):
         check_choice("first_stage", first_stage, FITTING_RULES + OPTIMISING_RULES)
     elif first_stage is not None and not callable(first_stage):
@@ -211,42 +228,17 @@ def _compose_rule(
             if isinstance(first_stage, str):
                 score = named_rule(first_stage, state)
             else:
-                score = users_rule(_acquisition(first_stage, model, state), state)
+                score = custom.first_stage_score(first_stage, model, state)
         return locate(state, score, shuffle)[0]
 
     locator = None if first_stage is None else first
+    if callable(second_stage):
+        return partial(custom.custom_rule, first_stage=first, factory=second_stage, model=model)
     if second_stage is not None:
         return partial(paper.paper_rule, first_stage=locator, second_stage=second_stage)
     if goal == "fit":
         return partial(default.fit_rule, first_stage=locator)
     return partial(default.optimisation_rule, first_stage=first)
-
-
-def _acquisition(
-    first_stage: Any, model: MultiFidelityLVGP, state: StepState
-) -> AcquisitionFunction:
-    """The user's acquisition function, built first where they passed a function to build it."""
-    acqf = first_stage
-    if not isinstance(acqf, AcquisitionFunction):
-        target = _believing(model, state).target_model()
-        # Building one may take a search of its own, as the knowledge gradient's baseline does.
-        with torch.enable_grad():
-            acqf = first_stage(target)
-    if not isinstance(acqf, AcquisitionFunction):
-        raise TypeError(
-            f"`first_stage` must return an acquisition function, not a {type(acqf).__name__}."
-        )
-    if isinstance(getattr(acqf, "model", None), MultiFidelityLVGP):
-        raise DataError("Build `first_stage` on `model.target_model()`, not on the model itself.")
-    return acqf
-
-
-def _believing(model: MultiFidelityLVGP, state: StepState) -> MultiFidelityLVGP:
-    """The full model, with the pending rows observed at their predicted outcomes."""
-    pending = state.taken[..., model.train_X.shape[-2] :, :]
-    if pending.shape[-2] == 0:
-        return model
-    return model.condition_on_observations(pending, model.posterior(pending).mean)
 
 
 def _winner(decision: paper.Decision, state: StepState, position: int) -> tuple[Tensor, Tensor]:

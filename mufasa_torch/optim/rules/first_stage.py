@@ -1,11 +1,9 @@
 """The first stage: where is the target most of interest? (Eq. 12)"""
 
 import math
-from collections.abc import Callable
 
 import torch
 from botorch.acquisition import (
-    AcquisitionFunction,
     PosteriorMean,
     UpperConfidenceBound,
 )
@@ -23,8 +21,6 @@ from mufasa_torch.optim.search import for_one_source
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
-
-FirstStage = str | AcquisitionFunction | Callable[[TargetModel], AcquisitionFunction]
 
 FITTING_RULES = ("mmse", "eigf", "mepe")
 OPTIMISING_RULES = ("ei", "pi", "ucb", "mean")
@@ -66,19 +62,6 @@ def named_rule(name: str, state: StepState) -> Score:
     else:
         rule = ExpectedImprovementForGlobalFit(target)
     return lambda X: rule(X).log()
-
-
-def users_rule(acqf: AcquisitionFunction, state: StepState) -> Score:
-    """Any acquisition function on the `d` inputs, in units that suit the search."""
-    if getattr(acqf, "_log", False):
-        return acqf
-    batch_shape = state.model.batch_shape
-    sample = state.domain.sample(32, state.generators(purpose=0), blur=True)
-    with torch.no_grad():
-        values = acqf(sample.view(len(sample), *batch_shape, 1, -1))
-    spread = values.amax(0) - values.amin(0)
-    unit = spread.where(spread > 0, 1.0) / 10
-    return lambda X: acqf(X) / unit
 
 
 def locate(state: StepState, rule: Score, shuffle: bool = False) -> tuple[Tensor, Tensor]:

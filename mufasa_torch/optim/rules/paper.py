@@ -18,6 +18,7 @@ REASONS = {
     "variance": "greatest reduction in variance at the location of interest for its cost",
     "ei": "greatest reduction in expected improvement at the location of interest for its cost",
     "integrated": "greatest reduction in variance over the whole domain for its cost",
+    "custom": "highest value of the second stage that was passed",
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
     "screening": "a cheap look at a rival to the location of interest outweighs the target",
@@ -33,6 +34,7 @@ class Decision(NamedTuple):
     offers: Offers
     target_X: Tensor  # batch x m x d
     reasons: Tensor  # sources x batch: for each offer, the index in REASONS of why it would win
+    scores: Tensor | None = None  # sources x batch, where they are not those of the offers
 
 
 def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) -> Decision:

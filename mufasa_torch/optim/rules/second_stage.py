@@ -34,6 +34,7 @@ def best_offers(
     surcharge: Tensor | float = 0.0,
     reserve: Tensor | float = 0.0,
     reference: Tensor | None = None,
+    is_per_cost: bool = False,
 ) -> Offers:
     """Search all sources at once.
 
@@ -46,10 +47,13 @@ def best_offers(
         reserve: The part of the budget that only the target may spend, of shape `batch`.
         reference: The `batch x m x d` points that the benefit is a mean over. In many dimensions
             they lie far apart, and it has a peak at each.
+        is_per_cost: Whether `log_benefit` has already taken the cost into account.
     """
     column, target = state.structure.source_column, state.structure.target
 
     def log_score(X: Tensor) -> Tensor:
+        if is_per_cost:
+            return log_benefit(X) + state.log_chance(X)
         price = state.cost(X.squeeze(-2)) + surcharge
         return log_benefit(X) - price.log() + state.log_chance(X)
 

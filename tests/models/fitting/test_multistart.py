@@ -8,7 +8,6 @@ from botorch.exceptions import ModelFittingError, UnsupportedError
 from botorch.models.transforms.input import Warp
 from botorch.optim.fit import fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch
 from botorch.optim.utils import sample_all_priors
-from gpytorch.constraints import Interval
 from gpytorch.priors import NormalPrior
 
 from mufasa_torch import MultiFidelityLVGP, diagnose_sources
@@ -226,16 +225,6 @@ def test_an_input_transform_that_learns_is_fitted():
         mll_of(model), optimizer=fit_gpytorch_mll_torch, optimizer_kwargs={"step_limit": 3}
     )
     assert (warp.concentration0 != 1).all()
-
-
-def test_a_replaced_constraint_or_kernel_is_refused():
-    model = MultiFidelityLVGP(*data())
-    shared_kernel(model).register_constraint("raw_lengthscale", Interval(0.1, 2.0))
-    with pytest.raises(UnsupportedError, match="constraint on the lengthscale"):
-        model.posterior(TEST_X)
-    model.covar_module = shared_kernel(model)
-    with pytest.raises(UnsupportedError, match="kernel, mean and likelihood"):
-        model.posterior(TEST_X)
 
 
 def test_a_conditioned_model_refits_as_a_new_one_would():

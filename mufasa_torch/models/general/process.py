@@ -1,0 +1,137 @@
+"""Any exact GP with a source column as the prior of a `Snapshot`."""
+
+import math
+from copy import deepcopy
+
+import torch
+from botorch.exceptions import UnsupportedError
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.models import ExactGP
+from torch import Tensor
+
+from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.encoding import EncodedRows
+from mufasa_torch.models.general.noise import read_noise
+from mufasa_torch.models.process import PriorMoments, Pullback
+from mufasa_torch.numerics.workspace import Workspace
+from mufasa_torch.utils.rows import join_rows, with_source, without_source
+
+# How many of the training inputs show what is typical of a source.
+_MOST_PROBES = 32
+
+
+class ModuleProcess:
+    """A `PriorProcess` on the user's rows, which calls a frozen copy of a GPyTorch model.
+
+    Args:
+        model: A BoTorch model in evaluation mode.
+        structure: Its columns.
+        train_X: Its `batch x n x (d+1)` training inputs, as given.
+        train_rows: The same, transformed.
+
+    Attributes:
+        points: The training rows.
+        probes: `sources x batch x m x (d+1)` rows: some of the training inputs, at every source.
+        mean, scale: The prior's mean and standard deviation over the probes.
+        known_noise: What the likelihood knows of the noise, in its own units.
+    """
+
+    def __init__(
+        self, model: ExactGP, structure: Columns, train_X: Tensor, train_rows: Tensor
+    ) -> None:
+        self._model, self.structure = _frozen_copy(model), structure
+        self.points = self._encoded(train_X.double(), train_rows.double())
+        column, stride = structure.source_column, math.ceil(train_X.shape[-2] / _MOST_PROBES)
+        inputs = without_source(train_X[..., ::stride, :].detach().double(), column)
+        self.probes = torch.stack([with_source(inputs, s, column) for s in structure.sources.ids])
+
+        rows = self._transform(torch.cat(self.probes.unbind(), dim=-2))
+        by_source = (len(structure.sources), -1)
+        with torch.no_grad():
+            prior = self._forward(rows)
+            self.mean = prior.mean.unflatten(-1, by_source).mean(-1)
+            variance = _diagonal(prior).unflatten(-1, by_source).mean(-1)
+        self.scale = variance.where(variance > 0, 1.0).sqrt()
+        self._noise, self.known_noise = read_noise(self._model.likelihood, self.points, rows)
+
+    def noise(self) -> Tensor:
+        return self._noise / self.scale.square()
+
+    def encode(self, X: Tensor) -> EncodedRows:
+        return self._encoded(X, self._transform(X))
+
+    def anchors(self, points: EncodedRows) -> EncodedRows:
+        return points
+
+    def __call__(self, points: EncodedRows, others: EncodedRows) -> Tensor:
+        assert points.rows is not None and others.rows is not None
+        if others is points:
+            block = self._forward(points.rows).lazy_covariance_matrix
+        else:
+            # The covariance is lazy, so only this block of it is computed.
+            q, joint = points.rows.shape[-2], self._forward(join_rows(points.rows, others.rows))
+            block = joint.lazy_covariance_matrix[..., :q, q:]
+        with settings.debug(False):
+            covariance = block.to_dense()
+        scales = points.take(self.scale).unsqueeze(-1) * others.take(self.scale).unsqueeze(-2)
+        return covariance / scales
+
+    def moments(self, points: EncodedRows, anchors: EncodedRows) -> PriorMoments:
+        assert points.rows is not None
+        prior, scale = self._forward(points.rows), points.take(self.scale)
+        trend = (prior.mean - points.take(self.mean)) / scale
+        variance = _diagonal(prior) / scale.square()
+        return PriorMoments(self(points, anchors), variance.unsqueeze(-1), trend.unsqueeze(-1))
+
+    def linearise(
+        self, X: Tensor, anchors: EncodedRows, memory: Workspace, with_gradient: bool
+    ) -> tuple[EncodedRows, PriorMoments, Pullback | None]:
+        with torch.inference_mode(False), torch.set_grad_enabled(with_gradient):
+            X = X.clone().requires_grad_(with_gradient)
+            points = self.encode(X)
+            moments = self.moments(points, anchors)
+
+        @torch.inference_mode(False)
+        def pullback(by: PriorMoments) -> Tensor:
+            total = X.new_zeros(())
+            for part, weight in zip(moments, by, strict=True):
+                if part is not None and weight is not None:
+                    total = total + (part * weight.clone()).sum()
+            if not total.requires_grad:
+                return torch.zeros_like(X)
+            return torch.autograd.grad(total, X, materialize_grads=True)[0]
+
+        return points, moments, pullback if with_gradient else None
+
+    def _transform(self, X: Tensor) -> Tensor:
+        rows = self._model.transform_inputs(X)
+        if rows.shape[-2] != X.shape[-2]:
+            raise UnsupportedError("The `input_transform` must give one row for each row.")
+        return rows
+
+    def _encoded(self, X: Tensor, rows: Tensor) -> EncodedRows:
+        # A stock model's transform may scale the source column too, so ids are read before it.
+        X = X.expand(*rows.shape[:-1], -1)
+        keeps_columns = rows.shape[-1] == X.shape[-1]
+        x = rows[..., list(self.structure.continuous)] if keeps_columns else rows
+        return EncodedRows.of(X, self.structure)._replace(x=x - 0.5, rows=rows)
+
+    def _forward(self, rows: Tensor) -> MultivariateNormal:
+        with settings.lazily_evaluate_kernels(True), settings.debug(False):
+            return self._model.forward(rows)
+
+
+def _diagonal(prior: MultivariateNormal) -> Tensor:
+    """The `batch x q` variances, without the floor that GPyTorch puts on them."""
+    with settings.debug(False):
+        return prior.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+
+
+def _frozen_copy(model: ExactGP) -> ExactGP:
+    """A copy in float64 that follows neither a refit nor an edit of `model`."""
+    # The data may be part of a graph, which cannot be copied.
+    data = *model.train_inputs, model.train_targets, model._original_train_inputs
+    shared = (*data, *(buffer for buffer in model.buffers() if buffer.requires_grad))
+    memo = {id(tensor): tensor for tensor in shared} | {id(model.prediction_strategy): None}
+    return deepcopy(model, memo).double().requires_grad_(False)
