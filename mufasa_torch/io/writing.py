@@ -14,6 +14,7 @@ from mufasa_torch.io.rows import SPACES, looks_like_formula
 from mufasa_torch.io.spaces import join_with_spaces
 from mufasa_torch.io.text import FileError, decode, detect_encoding, read_bytes
 from mufasa_torch.io.workbook import is_workbook
+from mufasa_torch.utils.atomic import write_atomically
 
 _NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][+-]?\d+)?")
 
@@ -26,6 +27,15 @@ def format_rows(rows: Iterable[Sequence[Any]], separator: str = ",", decimal: Ma
     text = io.StringIO()
     csv.writer(text, delimiter=separator, lineterminator="\n").writerows(cells)
     return text.getvalue()
+
+
+def write_table(path: Path, header: Iterable[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Save a table as UTF-8, in one step. A whole float keeps its `.0`, and so its type."""
+    cells = (
+        [repr(float(x)) if isinstance(x, float) and x.is_integer() else x for x in row]
+        for row in rows
+    )
+    write_atomically(path, format_rows([list(header), *cells]).encode())
 
 
 def _format_cell(value: Any, decimal: Mark) -> str:

@@ -18,6 +18,7 @@ from multiprocessing.connection import Connection, wait
 from multiprocessing.queues import SimpleQueue
 from typing import Any, Protocol
 
+from mufasa_torch.studies.cluster import LIBRARY, check_cluster, require_library
 from mufasa_torch.studies.errors import StudyError
 
 Job = Callable[[], Iterator[Any]]
@@ -51,6 +52,7 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
     except (OSError, ValueError) as error:
         raise StudyError(f"cannot reach the Dask scheduler {scheduler!r}: {error}") from error
     with client:
+        check_cluster(client)
         yield Cluster(client)
 
 
@@ -110,7 +112,9 @@ class Cluster:
         def receive() -> Iterator[Any]:
             return map(pickle.loads, events.get(batch=True))
 
-        futures = [self.client.submit(_run_on_cluster, job, events, pure=False) for job in jobs]
+        futures = [
+            self.client.submit(_run_on_cluster, job, events, LIBRARY, pure=False) for job in jobs
+        ]
         try:
             yield from _relay(futures, receive)
         except KilledWorker as error:
@@ -157,6 +161,9 @@ def _run_in_process(job: Job) -> None:
         _outbox.put(event)
 
 
-def _run_on_cluster(job: Job, events: Any) -> None:
+def _run_on_cluster(job: Job, events: Any, library: str) -> None:
+    from distributed import get_worker
+
+    require_library(library, get_worker().address)  # It may have joined since the study began.
     for event in _on_one_thread(job):
         events.put(pickle.dumps(event))

@@ -1,5 +1,6 @@
 """The figures of a study."""
 
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,6 +13,7 @@ from matplotlib.figure import Figure
 from mufasa_torch import plots
 from mufasa_torch.plots.style import add_legend, prepare_axes
 from mufasa_torch.studies.study_setup import StudySetup
+from mufasa_torch.utils.atomic import write_atomically
 
 _DPI = 130
 
@@ -27,7 +29,9 @@ def save_figures(
         # Without pyplot, which would open windows and keep the figures alive.
         figure = Figure(figsize=(max(7.5, 3.2 * panels), 4), layout="constrained")
         yield list(figure.subplots(1, panels, squeeze=False)[0])
-        figure.savefig(folder / f"{name}.png", dpi=_DPI)
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=_DPI)
+        write_atomically(folder / f"{name}.png", image.getvalue())
 
     with axes("convergence") as [ax]:
         plots.plot_convergence(samples, metric=metric, optimum=setup.optimum, ax=ax)

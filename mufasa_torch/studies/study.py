@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import platform
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
@@ -12,10 +13,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from tqdm import tqdm
 
+from mufasa_torch.io.writing import write_table
 from mufasa_torch.studies.config import Config, load_config
-from mufasa_torch.studies.errors import StudyError
+from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.executors import Executor, Job, open_executor
 from mufasa_torch.studies.folder import Folder, Record
+from mufasa_torch.studies.user_code import UserCode
 
 # Whatever needs torch or pandas is imported in the functions, after the config has been checked.
 if TYPE_CHECKING:
@@ -57,7 +60,7 @@ def run_study(
         methods: Replaces the config's methods.
         replicates: Replaces the config's number of replicates.
         seed: Replaces the config's seed.
-        device: "cpu", "cuda" or "cuda:N".
+        device: "cpu", "cuda" or "cuda:N", on the machine where the work runs.
         workers: The number of processes, of one thread each. With 1 the study runs in this one.
         scheduler: The address of a Dask scheduler, instead of `workers`.
         batch_size: The most replicates in one tensor batch; 1 runs them one after another.
@@ -73,6 +76,7 @@ def run_study(
             raise StudyError(f"{name} must be positive and finite, not {value}")
     if scheduler is not None and workers != 1:
         raise StudyError("give either workers or a scheduler, not both")
+    require_known("device", [device.partition(":")[0]], ["cpu", "cuda"])
     if methods is not None:
         methods = [methods] if isinstance(methods, str) else list(methods)
     checked, home = load_config(config, methods=methods, replicates=replicates, seed=seed)
@@ -80,7 +84,9 @@ def run_study(
     from mufasa_torch.studies.strategies import make_strategy
     from mufasa_torch.studies.study_setup import StudySetup
 
-    setup = StudySetup(checked, home, device)
+    # With a scheduler the work runs elsewhere, and this machine need not have the device.
+    setup = StudySetup(checked, home, device if scheduler is None else "cpu")
+    fingerprint = setup.fingerprint()
     limits = {
         name: min(make_strategy(setup, name).batch_limit(memory * 1e9), batch_size or math.inf)
         for name in checked.methods
@@ -88,11 +94,10 @@ def run_study(
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(workers, scheduler))
         path = Path(stack.enter_context(TemporaryDirectory()) if out is None else out)
-        folder = Folder(path, checked, setup.fingerprint())
-        wanted = set(range(checked.replicates))
-        missing = {name: sorted(wanted - folder.finished(name)) for name in checked.methods}
+        folder = Folder(path, checked, fingerprint, setup.code)
+        missing = {name: folder.missing(name) for name in checked.methods}
         jobs = [
-            partial(_run_job, checked, home, device, name, batch)
+            partial(_run_job, checked, home, device, setup.code, fingerprint, name, batch)
             for name, batch in _batches(missing, limits, executor.slots)
         ]
         _execute(jobs, executor, folder, checked, progress)
@@ -112,12 +117,26 @@ def _batches(
     return sorted(batches, key=lambda batch: -len(batch[1]))
 
 
-def _run_job(config: Config, home: Path, device: str, name: str, batch: list[int]) -> Iterator[Any]:
-    # The problem is loaded anew, not sent: a user's functions need not be picklable.
+def _run_job(
+    config: Config,
+    home: Path,
+    device: str,
+    code: UserCode,
+    fingerprint: str,
+    name: str,
+    batch: list[int],
+) -> Iterator[Any]:
     from mufasa_torch.studies.runner import run_batch
     from mufasa_torch.studies.study_setup import StudySetup
 
-    return run_batch(StudySetup(config, home, device), name, batch)
+    setup = StudySetup(config, home, device, code)
+    # A table is too large to send, so each job reads its own.
+    if config.table and setup.fingerprint() != fingerprint:
+        raise StudyError(
+            f"the table {config.table.path(home)} on {platform.node()} is not the one that the "
+            "study began with"
+        )
+    return run_batch(setup, name, batch)
 
 
 def _execute(
@@ -128,6 +147,9 @@ def _execute(
     shares = {(name, i): float(i in kept[name]) for name in kept for i in range(config.replicates)}
     if progress and (count := int(sum(shares.values()))):
         tqdm.write(f"Keeping {count} of {len(shares)} replicates from {folder.path}.")
+    if progress and folder.outdated:
+        names = ", ".join(folder.outdated)
+        tqdm.write(f"The results of {names} are from other defaults than this version's.")
     if not jobs:
         return
     with tqdm(total=len(shares), bar_format=_BAR, disable=not progress, mininterval=0.5) as bar:
@@ -151,7 +173,7 @@ def _report(folder: Folder, setup: StudySetup, figures: bool) -> StudyResult:
     latent = tables.latent_table(records)
     result = StudyResult(tables.history_table(samples), tables.summary_table(replicates))
     for name, table in (result._asdict() | {"replicates": replicates, "latent": latent}).items():
-        table.to_csv(folder.path / f"{name}.csv", index=False)
+        write_table(folder.path / f"{name}.csv", table.columns, table.itertuples(index=False))
     if figures:
         from mufasa_torch.studies.figures import save_figures
 

@@ -2,10 +2,10 @@
 
 import hashlib
 import pkgutil
-import re
+import platform
 import sys
 from functools import cached_property
-from importlib.machinery import PathFinder
+from importlib import invalidate_caches
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from mufasa_torch.studies.config import PROBLEMS, Config
 from mufasa_torch.studies.designs import box_design, pool_design
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.seeds import Stream, generator
+from mufasa_torch.studies.user_code import UserCode, read_user_code
 from mufasa_torch.utils.rows import with_source
 
 HISTORY_COLUMNS = ("method", "replicate", "iteration", "source", "cost", "best", "rrmse")
@@ -32,11 +33,17 @@ class StudySetup:
         config: The study.
         folder: Where its table or its problem's module is looked for.
         device: Where the tensors live.
+        code: The source of a user's problem. By default it is read now.
     """
 
-    def __init__(self, config: Config, folder: Path, device: str = "cpu") -> None:
+    def __init__(
+        self, config: Config, folder: Path, device: str = "cpu", code: UserCode | None = None
+    ) -> None:
         self.config = config
-        self.problem = _load_problem(config, folder).to(_checked_device(device), torch.double)
+        self.code = code or read_user_code(config.problem, folder)
+        self.problem = _load_problem(config, folder, self.code).to(
+            _checked_device(device), torch.double
+        )
         self.bounds: Tensor = self.problem.input_bounds
         self.candidates: Tensor | None = self.problem.candidates
         self.names = list(self.problem.sources)
@@ -120,7 +127,7 @@ class StudySetup:
         return columns
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
-        with torch.no_grad():
+        with torch.no_grad(), self.code.importable():  # A function may import as it runs.
             Y = self.problem.evaluate_true(X)
         if not Y.isfinite().all():
             *x, source = X[~Y.isfinite()][0].tolist()
@@ -143,19 +150,20 @@ class StudySetup:
 
 def _checked_device(name: str) -> torch.device:
     kind, _, index = name.partition(":")
-    require_known("device", [kind], ["cpu", "cuda"])
     available = torch.cuda.device_count() if kind == "cuda" else 1
     if (index or "0") not in map(str, range(available)):
-        raise StudyError(f"no device {name!r}: torch sees {available} {kind} device(s) here")
+        raise StudyError(
+            f"no device {name!r}: torch sees {available} {kind} device(s) on {platform.node()}"
+        )
     return torch.device(name)
 
 
-def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
+def _load_problem(config: Config, folder: Path, code: UserCode) -> MultiFidelityProblem:
     if config.table is None:
         assert config.problem is not None
         if config.problem in PROBLEMS:
             return pkgutil.resolve_name(PROBLEMS[config.problem])()
-        return _import_problem(config.problem, folder)
+        return _import_problem(config.problem, code)
     table = pd.DataFrame(config.table.read(folder))
     columns = config.table.model_dump(exclude={"file"})
     columns["cost"] = config.table.cost or config.costs
@@ -165,21 +173,16 @@ def _load_problem(config: Config, folder: Path) -> MultiFidelityProblem:
         raise StudyError(f"{config.table.path(folder)}: {error}") from error
 
 
-def _import_problem(reference: str, folder: Path) -> MultiFidelityProblem:
+def _import_problem(reference: str, code: UserCode) -> MultiFidelityProblem:
     """The problem that `module:object` is, or returns when it is called."""
-    nearby, search_path = [str(folder), str(Path.cwd())], sys.path
-    module = re.split("[.:]", reference)[0]
-    PathFinder.invalidate_caches()
-    spec = PathFinder.find_spec(module, nearby)
-    if spec and spec.origin and module in sys.modules:
-        loaded = getattr(sys.modules[module], "__file__", None)
-        if loaded is None or Path(loaded).resolve() != Path(spec.origin).resolve():
-            raise StudyError(f"rename {spec.origin}: another module {module!r} is already imported")
-    sys.path = [*nearby, *search_path]
+    search_path = sys.path
+    invalidate_caches()
+    sys.path = [*code.folders, *search_path]
     try:
-        found = pkgutil.resolve_name(reference)
-        if callable(found) and not isinstance(found, torch.nn.Module):
-            found = found()
+        with code.importable():
+            found = pkgutil.resolve_name(reference)
+            if callable(found) and not isinstance(found, torch.nn.Module):
+                found = found()
     except (ImportError, AttributeError, TypeError, ValueError) as error:
         raise StudyError(f"cannot load the problem {reference!r}: {error}") from error
     finally:

@@ -3,8 +3,10 @@ import sys
 
 import pandas as pd
 import pytest
+import torch
 
-from mufasa_torch.studies import StudyError, run_study
+from mufasa_torch.studies import StudyError, executors, run_study
+from mufasa_torch.studies import study as study_module
 
 # In a worker it insists on one thread, and ends that worker in mid-batch if a file says so.
 PROBLEM = """
@@ -58,9 +60,9 @@ def test_a_dead_worker_process_is_reported(study, tmp_path):
         study(workers=2, replicates=1)
 
 
-def test_a_dask_cluster_survives_the_loss_of_a_worker(study, tmp_path):
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
     distributed = pytest.importorskip("distributed")
-    (tmp_path / "die").touch()
     with distributed.LocalCluster(
         n_workers=2,
         threads_per_worker=1,
@@ -68,8 +70,57 @@ def test_a_dask_cluster_survives_the_loss_of_a_worker(study, tmp_path):
         scheduler_port=0,
         dashboard_address=None,
         scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-        local_directory=str(tmp_path / "dask"),
+        local_directory=str(tmp_path_factory.mktemp("dask")),
     ) as cluster:
-        history = study(scheduler=cluster.scheduler_address)
+        yield cluster
+
+
+def test_dask_workers_run_the_code_that_the_client_has(study, cluster, tmp_path, monkeypatch):
+    before = study(scheduler=cluster.scheduler_address)
+    module = tmp_path / "mortal.py"
+    module.write_text(module.read_text().replace(".sin()", ".sin() + 1000"))
+    execute = study_module._execute
+
+    def without_the_file(*arguments):
+        module.unlink()
+        execute(*arguments)
+
+    monkeypatch.setattr(study_module, "_execute", without_the_file)
+    after = study(scheduler=cluster.scheduler_address)
+    assert (after["best"] - before["best"]).tolist() == pytest.approx([1000] * len(before))
+
+
+def test_the_device_is_checked_where_the_work_runs(study, cluster, monkeypatch):
+    def not_here():
+        raise AssertionError("The client has looked for a GPU of its own.")
+
+    monkeypatch.setattr(torch.cuda, "device_count", not_here)
+    with pytest.raises(StudyError, match=r"no device 'cuda:99': torch sees \d+ cuda"):
+        study(scheduler=cluster.scheduler_address, device="cuda:99")
+
+
+def test_a_scheduler_without_the_package_is_named(study, cluster, monkeypatch):
+    monkeypatch.setitem(
+        sys.modules, "mufasa_torch.studies.cluster", None
+    )  # It runs in this process.
+    with pytest.raises(StudyError, match="the Dask scheduler cannot import this version of mufasa"):
+        study(scheduler=cluster.scheduler_address)
+
+
+def test_workers_with_another_version_are_refused(study, cluster, monkeypatch):
+    monkeypatch.setattr("mufasa_torch.studies.cluster.LIBRARY", "upgraded")
+    message = "the Dask worker tcp://127.0.0.1.* runs other code of mufasa_torch"
+    with pytest.raises(StudyError, match=message):
+        study(scheduler=cluster.scheduler_address)
+    # As if they had joined once the study was under way.
+    monkeypatch.setattr(executors, "check_cluster", lambda client: None)
+    monkeypatch.setattr(executors, "LIBRARY", "upgraded")
+    with pytest.raises(StudyError, match=message):
+        study(scheduler=cluster.scheduler_address)
+
+
+def test_a_dask_cluster_survives_the_loss_of_a_worker(study, cluster, tmp_path):
+    (tmp_path / "die").touch()
+    history = study(scheduler=cluster.scheduler_address)
     assert not (tmp_path / "die").exists()
     pd.testing.assert_frame_equal(history, study())

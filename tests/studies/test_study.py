@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -7,7 +8,7 @@ import torch
 
 from mufasa_torch import MultiFidelityLVGP
 from mufasa_torch.problems import Sasena
-from mufasa_torch.studies import StudyError, run_study, runner, strategies
+from mufasa_torch.studies import StudyError, run_study, runner, strategies, study
 from mufasa_torch.studies.config import load_config
 from mufasa_torch.studies.methods import builtin_methods
 from mufasa_torch.studies.seeds import derive_seed
@@ -169,6 +170,18 @@ def test_a_replay_ends_when_the_table_is_used_up(table_config):
     config = table_config | {"stop": {"iterations": 50}}
     _, summary = run(config, methods=["sfgp", "space-filling"])
     assert summary[["samples_NA", "samples_2"]].to_numpy().tolist() == [[4, 0], [4, 4]]
+
+
+def test_a_job_refuses_a_table_that_is_not_the_studys(table_config, monkeypatch):
+    table, execute = Path(table_config["table"]["file"]), study._execute
+
+    def after_an_edit(*arguments):
+        table.write_text(table.read_text().replace(",10\n", ",20\n"))
+        execute(*arguments)
+
+    monkeypatch.setattr(study, "_execute", after_an_edit)
+    with pytest.raises(StudyError, match="is not the one that the study began with"):
+        run(table_config)
 
 
 def test_an_interrupted_study_keeps_what_it_finished(tmp_path, monkeypatch):
