@@ -64,6 +64,26 @@ def _restore_defaults() -> None:
             signal.signal(number, default)
 
 
+def _before_fork() -> None:
+    _forking.mask = None
+    if isinstance(signal.getsignal(signal.SIGTERM), Interrupts):
+        _forking.mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
+
+
+def _after_fork() -> None:
+    if (mask := getattr(_forking, "mask", None)) is not None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+
+
+def _after_fork_in_child() -> None:
+    _restore_defaults()
+    _after_fork()
+
+
+# A process pool forks its workers during a run, and relies on SIGTERM to end them. So they must
+# not keep our handler, and one that comes before they have dropped it must be held back.
+_forking = threading.local()
 if hasattr(os, "register_at_fork"):
-    # A process pool forks its workers during a run, and relies on SIGTERM to end them.
-    os.register_at_fork(after_in_child=_restore_defaults)
+    os.register_at_fork(
+        before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork_in_child
+    )

@@ -134,8 +134,7 @@ def _serve(task: Task, receipt: Receipt, parent: int) -> NoReturn:
     """The life of the new process."""
     exit_code, ending = 1, threading.Lock()
     try:
-        watched = psutil.Process(parent)
-        threading.Thread(target=_end_with, args=(watched, ending), daemon=True).start()
+        threading.Thread(target=_end_with, args=(parent, ending), daemon=True).start()
         receipt.note_start()
         outcome = task()
         with ending:  # A solver that `_end_with` stopped has not failed.
@@ -152,9 +151,9 @@ def _serve(task: Task, receipt: Receipt, parent: int) -> NoReturn:
         os._exit(exit_code)
 
 
-def _end_with(parent: psutil.Process, ending: threading.Lock) -> NoReturn:
+def _end_with(parent: int, ending: threading.Lock) -> NoReturn:
     """Stop this evaluation once nobody is left to enforce its timeout."""
-    while _is_alive(parent):
+    while is_alive(parent):
         time.sleep(POLL_SECONDS)
     descendants = psutil.Process().children(recursive=True)
     with ending:
@@ -178,7 +177,7 @@ def _stop_all(processes: list[psutil.Process]) -> None:
             with suppress(psutil.NoSuchProcess, psutil.AccessDenied):
                 stop(process)
         deadline = time.monotonic() + GRACE_SECONDS
-        while any(map(_is_alive, processes)) and time.monotonic() < deadline:
+        while any(is_alive(p.pid) for p in processes) and time.monotonic() < deadline:
             time.sleep(POLL_SECONDS / 10)
 
 
@@ -188,8 +187,8 @@ def _kill_group(leader: int) -> None:
             os.killpg(leader, signal.SIGKILL)
 
 
-def _is_alive(process: psutil.Process) -> bool:
+def is_alive(pid: int) -> bool:
     try:
-        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from mufasa_torch.campaign.evaluation import evaluate_here, failure
 from mufasa_torch.campaign.interrupts import Interrupts
-from mufasa_torch.campaign.isolation import Task, death, evaluate_apart
+from mufasa_torch.campaign.isolation import Task, death, evaluate_apart, is_alive
 from mufasa_torch.campaign.receipts import Outcome, Receipt
 from mufasa_torch.campaign.specs import is_number, whole_number
 
@@ -116,14 +116,22 @@ class Workers:
         """What an attempt has come to, or None if it is unfinished or was interrupted."""
         error, died = attempt.error(), None
         if isinstance(error, BrokenProcessPool):
-            # The pool fails all its futures alike, and ends the innocent workers with SIGTERM.
-            processes = getattr(self.executor, "_processes", None) or {}
-            if process := processes.get(attempt.receipt.pid()):
-                _wait_until(lambda: process.exitcode is not None, seconds=5)
-                died = death(process.exitcode)
+            died = self._death_in_pool(attempt.receipt.pid())
         elif error and self._is_death(error):
             died = failure(error)
         return attempt.receipt.outcome() or attempt.returned() or died
+
+    def _death_in_pool(self, pid: int | None) -> Outcome | None:
+        """The failure of the evaluation in process `pid`, if that is what broke the pool."""
+        if pid is None:
+            return None
+        # The pool fails all its futures at once, though an evaluation may yet finish.
+        _wait_until(lambda: not is_alive(pid), seconds=5)
+        worker = (getattr(self.executor, "_processes", None) or {}).get(pid)
+        if worker is None:
+            return None
+        _wait_until(lambda: worker.exitcode is not None, seconds=1)
+        return death(worker.exitcode)  # The pool ends the innocent with SIGTERM.
 
     def _is_death(self, error: BaseException) -> bool:
         if self.executor is None:

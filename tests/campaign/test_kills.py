@@ -221,6 +221,18 @@ def test_a_failure_from_well_before_ctrl_c_is_kept(queued, monkeypatch):
     assert campaign.observations["failed"].tolist() == [True]
 
 
+def test_a_worker_that_is_forked_during_a_run_can_be_terminated_at_once(queued, launch):
+    def source(x):
+        if not (pid := os.fork()):
+            time.sleep(2)
+            os._exit(0)
+        os.kill(pid, signal.SIGTERM)
+        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+
+    assert exit_code(launch(lambda: queued(0.1, 0.2, 0.3).run({"hf": source}, 30, **OPTIONS))) == 0
+    assert Campaign.load(PATH).observations["y"].tolist() == [-signal.SIGTERM] * 3
+
+
 def test_the_handlers_of_the_program_are_left_as_they_were(queued):
     def own(number, frame):
         raise AssertionError

@@ -13,9 +13,10 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-import psutil
 import pytest
 import torch
+
+from mufasa_torch.campaign.isolation import is_alive
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and starts a shell")
 
@@ -41,13 +42,6 @@ def without_fork(monkeypatch):
 
 def forking_pool(count, **options):
     return ProcessPoolExecutor(count, get_context("fork"), **options)
-
-
-def is_running(pid):
-    try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def hangs(x):
@@ -88,7 +82,7 @@ def test_a_timeout_stops_a_solver_with_all_its_processes(pool, queued, wait_for,
     assert "timeout of 1.5 s" in told["failure_reason"][0.6]
     pids = [int(line) for line in Path("pids").read_text().split()]
     assert len(pids) == 3
-    wait_for(lambda: not any(map(is_running, pids)))
+    wait_for(lambda: not any(map(is_alive, pids)))
 
 
 def test_a_worker_that_dies_fails_its_own_run_and_no_other(queued):
@@ -104,6 +98,28 @@ def test_a_worker_that_dies_fails_its_own_run_and_no_other(queued):
     }
     assert [len(Path(f"calls {x}").read_text()) for x in points] == [2, 1, 1, 1, 1]
     assert again["y"].tolist() == [100.3]
+
+
+def close_pipes_in_forks():
+    os.register_at_fork(after_in_child=lambda: os.closerange(3, 1024))
+
+
+def outlives_its_worker(x):
+    with Path("calls").open("a") as calls:
+        calls.write(".")
+    if Path("calls").read_text() == ".":
+        os.kill(os.getppid(), signal.SIGKILL)
+        time.sleep(0.3)
+    return x
+
+
+def test_a_result_that_comes_just_after_the_pool_broke_is_kept(queued, monkeypatch):
+    monkeypatch.setattr("mufasa_torch.campaign.isolation._end_with", lambda *_: None)
+    with forking_pool(1) as executor:
+        # The evaluation must not hold open the pipe by which the pool notices the death.
+        executor.submit(close_pipes_in_forks).result()
+        told = queued(0.1).run({"hf": outlives_its_worker}, 10, executor=executor, timeout=60)
+    assert told["y"].tolist() == [0.1] and Path("calls").read_text() == "."
 
 
 def test_a_function_that_exits_on_a_worker_fails_its_run(queued):
