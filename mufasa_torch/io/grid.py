@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from mufasa_torch.io.formats import refuse_other_formats
 from mufasa_torch.io.names import Wanted, match_names
-from mufasa_torch.io.rows import Row, as_text, text_rows, trimmed
+from mufasa_torch.io.rows import Row, as_text, has_more_rows, text_rows, trimmed
 from mufasa_torch.io.text import (
     MEGABYTE,
     FileError,
@@ -82,8 +82,10 @@ def read_grid(
     encoding = detect_encoding(data)
     # Code pages cannot be told apart, so every message about the file owns up to the guess.
     name = f"{path} (as Windows-1252)" if encoding == "cp1252" else str(path)
-    rows = text_rows(decode(data, encoding, path), wanted, name)
-    return Grid(name, _blocks(rows, wanted, name, row_limit))
+    text = decode(data, encoding, path)
+    if row_limit and has_more_rows(text, row_limit.most + MAX_NOTE_ROWS + MAX_TITLE_ROWS, wanted):
+        raise row_limit.refusal(name)
+    return Grid(name, _blocks(text_rows(text, wanted, name), wanted, name, row_limit))
 
 
 def _form_of(row: Row, wanted: Wanted) -> int | None:

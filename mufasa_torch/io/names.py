@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from mufasa_torch.io.text import fold
 
@@ -29,7 +30,11 @@ class Wanted:
 
     def may_be_in(self, line: str) -> bool:
         """One search of a whole row, which rules out most rows of data."""
-        return fold(self.forms[0][0].split('"')[0]) in fold(line)
+        return self._first_name in fold(line)
+
+    @cached_property
+    def _first_name(self) -> str:
+        return fold(self.forms[0][0].split('"')[0])  # A file doubles the quotes in a name.
 
 
 def match_names(texts: Sequence[str], names: Collection[str]) -> list[str]:

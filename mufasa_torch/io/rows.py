@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from mufasa_torch.io.text import FileError, trim, warn
 
 SEPARATORS = ",;\t"
 SPACES = " "
+_DIGIT = re.compile(r"\d")
 
 Cell = str | float  # Only a workbook has cells that are numbers already.
 
@@ -80,6 +82,18 @@ def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
             warn(f"{name}, row {number}: a quoted cell spans lines that look like further rows")
         yield Row(number, cells, separator)
         start += length
+
+
+def has_more_rows(text: str, count: int, wanted: Wanted) -> bool:
+    """Whether a text plainly has more rows of data than this, told without splitting them."""
+    if text.count("\n") < count:
+        return False
+    for line in io.StringIO(text):
+        if line.count('"') % 2:
+            return False  # A cell may span lines.
+        if _DIGIT.search(line) and not wanted.may_be_in(line) and (count := count - 1) < 0:
+            return True
+    return False
 
 
 def _spaced_header(lines: list[str], start: int, wanted: Wanted) -> SpacedColumns | None:

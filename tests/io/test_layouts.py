@@ -183,8 +183,13 @@ def test_reading_stops_at_the_limit_of_rows(read, monkeypatch, as_workbook):
     monkeypatch.setattr(
         grid, "_form_of", lambda row, wanted: seen.append(row) or form_of(row, wanted)
     )
-    for count in (51, 2000):
+    for count, most_seen in ((51, 52), (200, 152), (2000, 152 if as_workbook else 0)):
         seen.clear()
         with pytest.raises(FileError, match=r"Too many runs: more than the limit of 50$"):
             read(table(count), row_limit=limit)
-        assert 50 < len(seen) < 200
+        assert len(seen) == most_seen
+
+
+@pytest.mark.parametrize("rows", ["1,2\nx,y\n" + ",\n" * 9, '1,2,"' + "3\n" * 9 + '"\n'])
+def test_lines_that_are_no_rows_do_not_count_towards_the_limit(read, rows):
+    assert len(read("x,y,note\n" + rows * 300, row_limit=RowLimit(300, "runs"))["x"]) == 300
