@@ -75,7 +75,9 @@ class Campaign:
         Args:
             table: A DataFrame or records with the inputs, "source" and the response, and
                 optionally "cost" and "noise" (a variance). A response that is NaN or infinite
-                marks a failed run. Other columns are kept.
+                marks a failed run. So do, with a warning, text such as "#N/A" and a code such as
+                -999. Other columns are kept. In place of "source" and the response, there may be
+                a column of results for each source.
         """
         self._ledger.add(table, pending=False)
 

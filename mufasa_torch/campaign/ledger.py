@@ -14,9 +14,11 @@ import pandas as pd
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.pool import Pool
 from mufasa_torch.campaign.receipts import Receipt
+from mufasa_torch.campaign.results import tidy_runs
+from mufasa_torch.campaign.screening import news_of_wild, screened
 from mufasa_torch.campaign.space import Point, Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec, whole_number
-from mufasa_torch.campaign.tables import Cell, Table, as_frame, numbers, plain, positions, require
+from mufasa_torch.campaign.tables import Cell, Table, numbers, plain, positions, require
 
 Status = Literal["pending", "done", "failed"]
 
@@ -63,8 +65,17 @@ class Ledger:
 
     def __init__(self, spec: Spec, space: Space, pool: Pool | None) -> None:
         self.spec, self.space, self.pool = spec, space, pool
-        self.runs: tuple[Run, ...] = ()
+        self._runs: tuple[Run, ...] = ()
         self.retracted: tuple[Run, ...] = ()
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        """Every run. One whose response is wild has that response, and yet counts as failed."""
+        return self._runs
+
+    @runs.setter
+    def runs(self, runs: Sequence[Run]) -> None:
+        self._runs = screened(runs)
 
     def having(self, *statuses: Status) -> list[Run]:
         return [run for run in self.runs if run.status in statuses]
@@ -162,7 +173,10 @@ class Ledger:
             runs.append(self._at_candidate(row, candidate))
         check_limit(len(runs), MAX_RUNS, "runs")
         self._warn_outside(frame, rows)
-        self.runs = tuple(runs)
+        after = screened(runs)
+        if news := news_of_wild(self.spec, self.runs, after, () if pending else frame.index):
+            warnings.warn(news, stacklevel=3)
+        self._runs = after
 
     def withdraw(self, table: Table | None) -> None:
         """Remove the pending runs that a table lists, or all of them."""
@@ -202,8 +216,8 @@ class Ledger:
 
     def _read(self, table: Table, *, pending: bool) -> tuple[pd.DataFrame, list[Run]]:
         response = self.spec.response
-        frame = as_frame(table, [*self.space.names, "source", *([] if pending else [response])])
-        check_limit(len(frame), MAX_RUNS, "runs")
+        own_columns = self.pool.labels if self.pool else ()
+        frame = tidy_runs(table, self.spec, own_columns, results=not pending, stacklevel=4)
         points = self.space.read(frame)
         sources = positions(frame["source"], self.spec.source_names).tolist()
         costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")

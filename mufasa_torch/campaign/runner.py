@@ -22,6 +22,7 @@ from mufasa_torch.campaign.ledger import Run
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.progress import Progress
 from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.campaign.screening import news_of_wild
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.campaign.workers import Attempt, Workers
@@ -71,6 +72,7 @@ class Runner:
         self.in_flight: dict[Run, Attempt] = {}
         self.failures_in_a_row: Counter[int] = Counter()
         self.last_failure: dict[int, str | None] = {}
+        self.screened = self.ledger.runs
         self.interrupts = Interrupts()
 
     def run(self, save: Callable[[], None], receipts: Path) -> None:
@@ -89,6 +91,7 @@ class Runner:
             try:
                 while self._start_next() or self.in_flight:
                     self._record_finished()
+                    self._report_wild()
             except BaseException as error:
                 self._wind_down(interrupted=not isinstance(error, Exception))
                 raise
@@ -197,6 +200,7 @@ class Runner:
             attempt.receipt.discard()
         else:
             self._finish(run, outcome)
+            failed = self.ledger.runs[-1].status == "failed"  # A wild response is a failure too.
             self.failures_in_a_row[run.source] = failed * (self.failures_in_a_row[run.source] + 1)
             if failed:
                 self.last_failure[run.source] = self.ledger.runs[-1].failure_reason
@@ -237,6 +241,11 @@ class Runner:
     def _keeps_failing(self, source: int) -> bool:
         patience = self.max_failures * (2 if self.ledger.has_worked(source) else 1)
         return self.failures_in_a_row[source] >= patience
+
+    def _report_wild(self) -> None:
+        before, self.screened = self.screened, self.ledger.runs
+        if news := news_of_wild(self.ledger.spec, before, self.screened):
+            warnings.warn(news, stacklevel=4)
 
     def _report_failing_sources(self) -> None:
         for source, count in self.failures_in_a_row.items():

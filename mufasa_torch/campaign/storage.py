@@ -11,6 +11,7 @@ from mufasa_torch.campaign.ledger import Ledger, Run, Status, result_fields
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.receipts import Receipt
+from mufasa_torch.campaign.screening import as_told
 from mufasa_torch.campaign.specs import Cost, Goal, listed, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
 
@@ -129,7 +130,7 @@ def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
             source=ledger.spec.sources[run.source].name,
             **{name: value for name, value in vars(run).items() if name not in ("point", "source")},
         )
-        for run in runs
+        for run in map(as_told, runs)
     ]
 
 

@@ -16,6 +16,12 @@ class Problem(NamedTuple):
     cause: str
 
 
+def first_lines(lines: Sequence[str]) -> str:
+    """One message of the first few lines, which says how many more there are."""
+    more = len(lines) - MAX_PROBLEMS_SHOWN
+    return "\n".join([*lines[:MAX_PROBLEMS_SHOWN], *([f"And {more:,} more."] if more > 0 else [])])
+
+
 def describe(name: str, problems: Sequence[Problem]) -> str:
     """A line for each of the first few problems of a file."""
     lines = [

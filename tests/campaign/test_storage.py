@@ -68,6 +68,7 @@ def campaigns(draw):
     suppress_health_check=list(HealthCheck),
 )
 @given(campaign=campaigns())
+@pytest.mark.filterwarnings("ignore:.* is far from the other results")  # Any float can be drawn.
 def test_any_campaign_survives_the_round_trip(campaign, tmp_path_factory):
     folder = tmp_path_factory.mktemp("round_trip")
     first, second = folder / "first.json", folder / "second.json"

@@ -53,7 +53,7 @@ def test_an_empty_table_adds_nothing(campaign):
         ({"n": 2.5}, "'n'.*whole"),
         ({"alloy": "c"}, "'alloy': 'c' is not one of 'a', 'b'"),
         ({"source": "rig"}, "'source': 'rig' is not one of"),
-        ({"y": "n/a"}, "'y'.*not a number"),
+        ({"y": "high"}, "'y'.*not a number"),
         ({"cost": -1}, "'cost'.*0 or more"),
         ({"noise": np.inf}, "'noise'.*finite"),
     ],

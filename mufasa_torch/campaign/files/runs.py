@@ -10,11 +10,12 @@ from mufasa_torch.campaign.files.study import Study, read_study, reported_in, to
 from mufasa_torch.campaign.files.wide import PENDING_WORDS, lengthen, wide_forms
 from mufasa_torch.campaign.kinds import RESULT, input_kinds
 from mufasa_torch.campaign.limits import MAX_RUNS
+from mufasa_torch.campaign.sentinels import describe_wild, find_wild
 from mufasa_torch.io.columns import Choice, Kind, Text
 from mufasa_torch.io.grid import RowLimit
 from mufasa_torch.io.numbers import Mark
 from mufasa_torch.io.table import Table, read_table
-from mufasa_torch.io.text import MEGABYTE
+from mufasa_torch.io.text import MEGABYTE, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,7 +57,10 @@ def read_runs(
     """
     if not isinstance(study, Study):
         study = read_study(study, decimal=decimal)
-    return _checked_frame(read_runs_table(path, study, decimal=decimal, sheet=sheet), study)
+    table = read_runs_table(path, study, decimal=decimal, sheet=sheet)
+    runs = _checked_frame(table, study)
+    _warn_of_wild(runs, study.spec.response, table.name)
+    return runs
 
 
 def read_campaign(
@@ -138,6 +142,15 @@ def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
         campaign.tell(runs[~pending])
         campaign.add_pending(runs[pending])
     return campaign
+
+
+def _warn_of_wild(runs: "pd.DataFrame", response: str, name: str) -> None:
+    """Say of the results what a campaign will say when it is told them."""
+    done = runs.dropna(subset=[response])
+    wild = done.iloc[find_wild(done[response].tolist(), done["source"].tolist())]
+    places = [f"{name}, row {row}" for row in wild.index]
+    if found := list(zip(places, wild[response], wild["source"], strict=True)):
+        warn(describe_wild(found, response))
 
 
 def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
