@@ -30,6 +30,7 @@ from botorch.models.model import Model
 from botorch.models.transforms import Normalize, Standardize
 from botorch.optim import optimize_acqf_mixed
 from botorch.sampling import IIDNormalSampler
+from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from paper_runs import Run
 from torch import Tensor
@@ -146,6 +147,21 @@ def later(sizes: Sizes) -> None:
                 report(f"{run.setup.config.problem}, {goal}, n = {n}", statistics.mean(taken), peer)
 
 
+def covar_module(sizes: Sizes) -> None:
+    """Steps on Borehole on the general path: `covar_module=MaternKernel(...)` (target: 3 x)."""
+    kernel = partial(MaternKernel, ard_num_dims=8)
+    warm_up()
+    replace(Run.start("borehole_bo"), make_kernel=kernel).step()
+    for n in (0, sizes.later_rows[0], sizes.later_rows[-1]):
+        ours, peer = [], []
+        for seed in range(sizes.repeats):
+            run = replace(Run.start("borehole_bo", n, seed), make_kernel=kernel)
+            peer.append(seconds(partial(peer_step, run, sizes.peer_iterations)))
+            ours.append(warm_steps(run, sizes.steps) if n else seconds(replace(run).step))
+        label = f"{'later steps' if n else 'first step'}, n = {len(run.X)}"
+        report(label, statistics.mean(ours), statistics.mean(peer))
+
+
 @torch.no_grad()
 def preposterior(sizes: Sizes) -> None:
     """Pre-posterior variance of many candidates, against the faster `fantasize` (target: 20 x)."""
@@ -259,7 +275,7 @@ def in_own_process(work: Callable[[], Any], thread_count: int) -> tuple[Any, flo
 
 SECTIONS = {
     section.__name__: section
-    for section in (first, later, preposterior, loss, threads, search, large)
+    for section in (first, later, covar_module, preposterior, loss, threads, search, large)
 }
 
 

@@ -1,10 +1,12 @@
 """One replicate of a study with the default method, step by step, for the benchmarks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mufasa_torch import MultiFidelityLVGP, suggest
@@ -27,6 +29,7 @@ class Run:
     iterations: int
     seed: int
     model: MultiFidelityLVGP | None = None
+    make_kernel: Callable[[], Kernel] | None = None
 
     @classmethod
     def start(cls, config: str, n: int = 0, seed: int = 0) -> "Run":
@@ -49,7 +52,8 @@ class Run:
 
     def fit(self) -> MultiFidelityLVGP:
         """Fit a new model, warm if there was one before."""
-        model = MultiFidelityLVGP(self.X, self.Y, bounds=self.setup.bounds)
+        kernel = None if self.make_kernel is None else self.make_kernel()
+        model = MultiFidelityLVGP(self.X, self.Y, bounds=self.setup.bounds, covar_module=kernel)
         self.model = model.fit(warm_start=self.model)
         return self.model
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 from torch.nn import Parameter
@@ -24,6 +24,15 @@ class DetailKernel(Kernel):
         super().__init__(batch_shape=base_kernel.batch_shape)
         self.base_kernel = base_kernel
         self.log_std = Parameter(torch.zeros_like(base_kernel.raw_lengthscale[..., 0, :1]))
+
+    def fine(self) -> Kernel:
+        """The detail alone, at its present parameters, as one of GPyTorch's kernels."""
+        base, options = self.base_kernel, {"batch_shape": self.batch_shape}
+        fine = RBFKernel(base.lengthscale.shape[-1], active_dims=base.active_dims, **options)
+        scaled = ScaleKernel(fine, **options).to(self.log_std)
+        fine.lengthscale = base.lengthscale.detach() / FINENESS
+        scaled.outputscale = (2 * self.log_std.detach()).exp().squeeze(-1)
+        return scaled
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         base = self.base_kernel

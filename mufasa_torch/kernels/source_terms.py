@@ -1,4 +1,4 @@
-"""Kernels that read the source column alone: each source's scale, and its own variance."""
+"""Kernels that ignore the inputs: each source's scale, and its own variance."""
 
 from typing import Any
 
@@ -11,7 +11,15 @@ from mufasa_torch.kernels.latent import look_up
 from mufasa_torch.kernels.levels import Levels
 
 
-class _SourceTableKernel(Kernel):
+class UnitKernel(Kernel):
+    """What a stationary kernel is where there is no continuous column."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
+        ones = torch.ones_like(x1[..., :1]) @ torch.ones_like(x2[..., :1]).mT
+        return ones[..., 0] if diag else ones
+
+
+class SourceTableKernel(Kernel):
     """A kernel that reads the source column alone, through a `sources x sources` table."""
 
     def __init__(self, sources: Levels, column: int, batch_shape: torch.Size) -> None:
@@ -32,7 +40,7 @@ class _SourceTableKernel(Kernel):
         return Parameter(torch.zeros(*self.batch_shape, size))
 
 
-class SourceScaleKernel(_SourceTableKernel):
+class SourceScaleKernel(SourceTableKernel):
     """`k(s, s') = a_s a_s'`: a shared amplitude, times each source's unit, scale and sign."""
 
     def __init__(
@@ -58,7 +66,7 @@ class SourceScaleKernel(_SourceTableKernel):
         return self.scale.unsqueeze(-1) * self.scale.unsqueeze(-2)
 
 
-class OwnVarianceKernel(_SourceTableKernel):
+class OwnVarianceKernel(SourceTableKernel):
     """`k(s, s') = [s = s'] std_s^2 + c^2`: variation of a source's own, plus a shared variance."""
 
     def __init__(self, sources: Levels, column: int, batch_shape: torch.Size, shared: bool) -> None:

@@ -2,16 +2,25 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from copy import deepcopy
 
 import torch
 from botorch.models.transforms import Normalize, Standardize
 from botorch.models.transforms.input import InputTransform
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, ModelStructure
-from mufasa_torch.utils.checks import DataError, check_bounds, check_choice, check_whole, is_number
-from mufasa_torch.utils.rows import with_source
+from mufasa_torch.utils.checks import (
+    DataError,
+    ShapeError,
+    check_bounds,
+    check_choice,
+    check_whole,
+    is_number,
+)
+from mufasa_torch.utils.rows import with_source, without_source
 
 NoiseOption = str | float | Mapping[int, str | float] | None
 
@@ -87,6 +96,48 @@ def read_kernel(kernel: str | None, variant: str) -> str:
     return kernel
 
 
+@torch.no_grad()
+def read_covar_module(
+    covar_module: Kernel | None, kernel: str | None, train_X: Tensor, source_column: int
+) -> Kernel | None:
+    """The user's kernel, with the batch shape, dtype and device of the data."""
+    if covar_module is None:
+        return None
+    if not isinstance(covar_module, Kernel):
+        raise TypeError(
+            f"`covar_module` must be a GPyTorch kernel, but is a {type(covar_module).__name__}."
+        )
+    if kernel is not None:
+        raise DataError("`covar_module` takes the place of `kernel`; pass only one of the two.")
+    batch_shape, inputs = train_X.shape[:-2], without_source(train_X[..., :3, :], source_column)
+    if covar_module.batch_shape not in ((), batch_shape):
+        raise ShapeError(
+            f"`covar_module` has batch shape {tuple(covar_module.batch_shape)}, "
+            f"but `train_X` has {tuple(batch_shape)}."
+        )
+    if covar_module.batch_shape != batch_shape:
+        covar_module = _for_each_replicate(covar_module, batch_shape)
+    try:
+        covar_module.to(train_X)(inputs).to_dense()
+    except (RuntimeError, IndexError) as error:
+        raise ShapeError(
+            f"`covar_module` fails on inputs of shape {tuple(inputs.shape)}, which have no source "
+            f"column: {error}"
+        ) from error
+    return covar_module
+
+
+def _for_each_replicate(kernel: Kernel, batch_shape: torch.Size) -> Kernel:
+    """A copy with parameters for each replicate. `expand_batch` would expand `active_dims` too."""
+    kernel = deepcopy(kernel)
+    for module in kernel.modules():
+        if isinstance(module, Kernel):
+            module.batch_shape = batch_shape
+    for parameter in kernel.parameters():
+        parameter.data = parameter.data.expand(*batch_shape, *parameter.shape).clone()
+    return kernel
+
+
 def read_noise(
     noise: NoiseOption, default: str, sources: Levels
 ) -> tuple[tuple[int, ...], list[float]]:
@@ -114,6 +165,9 @@ def default_input_transform(
         check_bounds("bounds", bounds, structure.num_columns - 1)
         box = with_source(bounds.to(train_X), 0, structure.source_column)
         lower, upper = box.expand(*train_X.shape[:-2], -1, -1).split(1, dim=-2)
+    if structure.has_own_kernel:
+        # Such a kernel need not be stationary: a bit that is always set must not become zero.
+        lower = lower.where((lower != 1) | (upper != 1), 0.0)
     # A column without a range is scaled by its size, so that its units still do not matter.
     upper = torch.where(upper > lower, upper, lower + lower.abs() + (lower == 0))
     unit = torch.cat([torch.zeros_like(lower), torch.ones_like(lower)], dim=-2)

@@ -1,25 +1,26 @@
 """What BoTorch expects of an exact GP, served from a cached factorisation."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from copy import deepcopy
-from functools import partial
 from typing import Any, Self
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import BatchedMultiOutputGPyTorchModel
 from botorch.models.model import FantasizeMixin
-from botorch.models.transforms import Normalize, Standardize
+from botorch.models.transforms import Standardize
 from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
-from torch.nn import Module
 
+from mufasa_torch.models.dense.freeze import freeze_dense, training_data
 from mufasa_torch.models.dense.process import DenseProcess
-from mufasa_torch.models.encoding import EncodedRows, TrainingData
-from mufasa_torch.models.fingerprint import Fingerprint
-from mufasa_torch.models.general.freeze import freeze
+from mufasa_torch.models.encoding import TrainingData
+from mufasa_torch.models.fingerprint import Watch
+from mufasa_torch.models.general.freeze import freeze_general
+from mufasa_torch.models.general.hyperparameters import Hyperparameters
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.snapshot import Snapshot, normal_posterior
 from mufasa_torch.models.structure import ModelStructure
@@ -30,12 +31,11 @@ from mufasa_torch.utils.checks import (
     check_rows,
     check_whole,
 )
-from mufasa_torch.utils.rows import Rescaling, join_rows
+from mufasa_torch.utils.rows import join_rows
 
 # The attributes of a model that say nothing of its prior.
-_DATA_AND_CACHES = frozenset(
-    {"train_inputs", "_train_targets", "_original_train_inputs", "prediction_strategy", "_cache"}
-)
+_DATA = ("train_inputs", "_train_targets", "_original_train_inputs")
+_CACHES = ("prediction_strategy", "_cache", "_watch")
 
 
 class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
@@ -51,7 +51,9 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._set_dimensions(train_X, train_Y)
         self.mean_module, self.covar_module = modules.mean, modules.kernel
         self._parts = modules
-        self._cache: tuple[list[Any], Tensor, Snapshot] | None = None
+        # In a tuple, or the snapshot would become a submodule.
+        self._cache: tuple[Snapshot] | None = None
+        self._watch = Watch(skip=_DATA + _CACHES)
 
     @property
     def structure(self) -> ModelStructure:
@@ -59,12 +61,25 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     @property
     def uses_fast_path(self) -> bool:
-        """Whether closed forms serve the model, as they do until one of its modules is edited.
+        """Whether closed forms serve the model, as they do while its modules are the stock ones.
 
-        Otherwise the fit and the posterior call the modules, and take longer.
+        Otherwise the fit and the posterior call the modules themselves, and take longer.
         """
-        forward = getattr(self.forward, "__func__", None)
-        return forward is CachedExactGP.forward and self._parts.is_intact(self._roots())
+        children = dict(self._modules)
+        transforms = [children.pop(f"{kind}_transform", None) for kind in ("input", "outcome")]
+        learned = (
+            each for module in transforms if module is not None for each in module.parameters()
+        )
+        return (
+            self.has_plain_forward
+            and not any(parameter.requires_grad for parameter in learned)
+            and self._parts.is_stock(child for _, child in sorted(children.items()))
+        )
+
+    @property
+    def has_plain_forward(self) -> bool:
+        """Whether the prior is that of `mean_module` and `covar_module`."""
+        return getattr(self.forward, "__func__", None) is CachedExactGP.forward
 
     @property
     def is_linear(self) -> bool:
@@ -88,6 +103,11 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if self.training:
             x = self.transform_inputs(x)
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
+
+    def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
+        if not self.training:
+            self._drop_stale_caches()
+        return super().__call__(*args, **kwargs)
 
     def posterior(
         self,
@@ -129,40 +149,30 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if X.requires_grad or y.requires_grad:
             # A cached graph could be differentiated only once.
             return self._freeze()
-        # Comparing values catches writes through `.data`, which GPyTorch's setters make.
-        fingerprint = Fingerprint.of([self], skip=_DATA_AND_CACHES)
-        make = [*fingerprint.make[1:], X.shape, y.shape, y.dtype, y.device, type(self).forward]
-        tensors = [*fingerprint.tensors, _unexpanded(X), y]
-        values = torch.cat([tensor.detach().to(y.device).flatten() for tensor in tensors])
-        if self._cache is None or self._cache[0] != make or not _same(self._cache[1], values):
+        self._drop_stale_caches()
+        if self._cache is None:
             with torch.inference_mode(False):
-                self._cache = make, values, self._freeze()
-        return self._cache[2]
+                self._cache = (self._freeze(),)
+        return self._cache[0]
 
     def snapshot_at(self, vector: Tensor, structure: ModelStructure | None = None) -> Snapshot:
-        """The posterior on this model's data for other hyperparameters or another kernel."""
-        origin, scale = self._outcome_map()
-        shift, unit = self._parts.mean.shift.double(), self._parts.mean.unit.double()
-        return Snapshot(
-            DenseProcess(structure or self.structure, vector.double()),
-            self.dense_data(),
-            self._parts.noise.known_for_new_rows().double() / unit.square(),
-            self._row_transform(),
-            (origin + scale * shift, scale * unit),
-        )
+        """The fast path's posterior on this model's data, for other hyperparameters or kernel."""
+        prior = DenseProcess(structure or self.structure, vector.double())
+        return freeze_dense(self, self._parts, prior, self.dense_data(), self._outcome_map())
 
     def dense_data(self) -> TrainingData:
         """The training data in the model's units."""
         X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
-        points = EncodedRows.of(_unexpanded(X, self._parts.batch_shape).double(), self.structure)
-        unit = points.take(self._parts.mean.unit.double())
-        y = (self.train_targets.double() - points.take(self._parts.mean.shift.double())) / unit
-        known_noise = self._parts.noise.known_for_training().double() / unit.square()
-        return TrainingData(points, y, known_noise, unit.log().sum(-1))
+        rows = _unexpanded(X, self._parts.batch_shape)
+        return training_data(self._parts, rows, self.train_targets)
 
     def hyperparameter_vector(self) -> Tensor:
         """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""
-        return self._parts.read()
+        return self.hyperparameters().read()
+
+    def hyperparameters(self) -> Hyperparameters:
+        """Where each of the parameters that the model has now lies in that vector."""
+        return Hyperparameters(self, self._parts)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None) -> Self:
         """A copy of the model that has also seen `Y` at `X`, with the same hyperparameters.
@@ -189,6 +199,8 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         source_noise = self._parts.noise
         if noise is None:
             variance = source_noise.known_for_new_rows() - source_noise.fixed
+            if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+                variance = self.snapshot().known_noise.to(X)
             noise = self._one_hot(X) @ variance.unsqueeze(-1)
         else:
             check_observations(X, noise.to(X), noise.to(X), ("X", "noise", "noise"))
@@ -209,6 +221,8 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         model.train_targets = targets.expand(*batch_shape, -1)
         model._input_batch_shape = model._aug_batch_shape = batch_shape
         model._set_noise_rows(raw, variance)
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            model.likelihood = self.likelihood.get_fantasy_likelihood(noise=noise.squeeze(-1))
         return model
 
     def set_train_data(
@@ -271,10 +285,10 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         super()._clear_cache()
         self._cache = None
 
-    def _roots(self) -> list[Module]:
-        """The kernel, the mean, the likelihood and whatever a user has added to them."""
-        transforms = "input_transform", "outcome_transform"
-        return [child for name, child in sorted(self._modules.items()) if name not in transforms]
+    def _drop_stale_caches(self) -> None:
+        """Forget our factor and GPyTorch's, if a module or the data have changed."""
+        if self._watch.has_changed(self, _unexpanded(self.train_inputs[0]), self.train_targets):
+            self._clear_cache()
 
     def _freeze(self) -> Snapshot:
         if self.uses_fast_path:
@@ -283,21 +297,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             _unexpanded(each, self._parts.batch_shape)
             for each in (self.train_X, self.train_inputs[0])
         )
-        return freeze(self, self.structure, X, rows, self.is_linear)
-
-    def _row_transform(self) -> Callable[[Tensor], Tensor]:
-        """The input transform, on rows of any dtype."""
-        transform: Any = getattr(self, "input_transform", None)
-        dtype = self.train_targets.dtype
-        if (
-            type(transform) is Normalize
-            and transform.transform_on_eval
-            and not (transform.reverse or hasattr(transform, "indices"))
-        ):
-            # The shape checks of `Normalize` would take a fifth of a search's time.
-            box = (part.to(dtype, copy=True) for part in (transform.offset, transform.coefficient))
-            return Rescaling(*box)
-        return partial(_cast_and_transform, self.transform_inputs, dtype)
+        return freeze_general(self, self.structure, X, rows, self.is_linear)
 
     def _one_hot(self, X: Tensor) -> Tensor:
         return self.structure.sources.one_hot(X[..., self.structure.source_column])
@@ -313,16 +313,6 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             return transform.means.squeeze(-1).double(), transform.stdvs.squeeze(-1).double()
         zero = self.train_targets.new_zeros(1, dtype=torch.float64)
         return zero, zero + 1
-
-
-def _cast_and_transform(
-    transform: Callable[[Tensor], Tensor], dtype: torch.dtype, X: Tensor
-) -> Tensor:
-    return transform(X.to(dtype))
-
-
-def _same(first: Tensor, second: Tensor) -> bool:
-    return (first.dtype, first.device) == (second.dtype, second.device) and first.equal(second)
 
 
 def _unexpanded(X: Tensor, keep: tuple[int, ...] = ()) -> Tensor:

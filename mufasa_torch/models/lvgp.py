@@ -7,18 +7,18 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from botorch.utils.types import DEFAULT
-from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from gpytorch.kernels import Kernel
+from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from mufasa_torch.models import arguments
 from mufasa_torch.models.dense.covariance import Covariance
 from mufasa_torch.models.exact_gp import CachedExactGP
-from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
+from mufasa_torch.models.fitting.model_fit import fit_mll, fit_model
+from mufasa_torch.models.general.process import ModuleProcess
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.moments import source_units
-from mufasa_torch.models.priors import StudentTPrior
 from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import DataError, ShapeError, check_observations, check_rows
@@ -44,6 +44,10 @@ class MultiFidelityLVGP(CachedExactGP):
         bounds: The `2 x d` domain, which the default input transform maps to the unit cube. By
             default the range of the data.
         kernel: `"rbf"` or `"matern"` (5/2), on the continuous inputs.
+        covar_module: Any GPyTorch kernel on the `d` inputs, as scaled, in place of `kernel` and
+            the detail. The discrepancy gets a copy of it. It sees a category as its code, unless
+            its `active_dims` leave that out. For batched data, a kernel without a batch shape
+            is copied for each replicate.
         noise: `"learned"`, `"none"` or a fixed variance, or a mapping from source ids to these.
             It adds to `train_Yvar`. By default it is learned by the robust variant unless
             `train_Yvar` is given.
@@ -74,6 +78,7 @@ class MultiFidelityLVGP(CachedExactGP):
         cat_levels: Mapping[int, Collection[int]] | None = None,
         bounds: Tensor | None = None,
         kernel: str | None = None,
+        covar_module: Kernel | None = None,
         noise: arguments.NoiseOption = None,
         nugget: float = 1e-8,
         without: Collection[str] = (),
@@ -86,6 +91,7 @@ class MultiFidelityLVGP(CachedExactGP):
         column, levels, categories = arguments.read_columns(
             train_X, source_feature, target_source, sources, cat_dims, cat_levels
         )
+        covar_module = arguments.read_covar_module(covar_module, kernel, train_X, column)
         learns_noise = variant == "robust" and train_Yvar is None
         learned_noise, fixed_noise = arguments.read_noise(
             noise, "learned" if learns_noise else "none", levels
@@ -100,6 +106,7 @@ class MultiFidelityLVGP(CachedExactGP):
             parts=arguments.read_parts(variant, without, len(levels)),
             learned_noise=learned_noise,
             nugget=nugget,
+            has_own_kernel=covar_module is not None,
         )
 
         if input_transform is DEFAULT:
@@ -122,7 +129,7 @@ class MultiFidelityLVGP(CachedExactGP):
             Y.detach().squeeze(-1), levels.one_hot(train_X[..., column]), structure
         )
         fixed = shift.new_tensor(fixed_noise).expand_as(shift)
-        super().__init__(train_X, Y, ModuleTree(structure, shift, unit, fixed))
+        super().__init__(train_X, Y, ModuleTree(structure, shift, unit, fixed, covar_module))
         if input_transform is not None:
             self.input_transform = input_transform
         if outcome_transform is not None:
@@ -147,6 +154,8 @@ class MultiFidelityLVGP(CachedExactGP):
 
     def latent_positions(self) -> Tensor:
         """The `batch x sources x 2` latent positions, with the target at the origin."""
+        if not any(module is self._parts.source_kernel for module in self.modules()):
+            raise UnsupportedError("The latent kernel of the sources has been replaced.")
         return self._parts.source_kernel.positions.detach().expand(*self.batch_shape, -1, -1)
 
     def source_correlation(self) -> Tensor:
@@ -155,7 +164,14 @@ class MultiFidelityLVGP(CachedExactGP):
         For the paper's variant this is `exp(-|z - z'|^2)`. In the robust one it takes the sign of
         the scales, and a source's own discrepancy lowers it.
         """
-        correlation = Covariance(self.structure, self._parts.read().double()).source_correlation()
+        prior = self.snapshot().prior
+        if isinstance(prior, Covariance):
+            correlation = prior.source_correlation()
+        else:
+            assert isinstance(prior, ModuleProcess)
+            covariance = prior.source_covariance() - self._parts.offset_covariance(self)
+            spread = covariance.diagonal(dim1=-2, dim2=-1).sqrt()
+            correlation = covariance / (spread.unsqueeze(-1) * spread.unsqueeze(-2))
         return correlation.to(self.train_targets).expand(*self.batch_shape, -1, -1)
 
     def fit(self, warm_start: "Tensor | MultiFidelityLVGP | None" = None, **options: Any) -> Self:
@@ -170,46 +186,7 @@ class MultiFidelityLVGP(CachedExactGP):
             **options: The fields of `FitOptions`: `fresh_starts`, `max_iterations`, `tolerance`
                 and `seed`.
         """
-        effort = FitOptions(**options)
-        if not self._has_closed_form():
-            raise UnsupportedError(
-                "`fit` would ignore the priors or parameters that were added to this model. "
-                "Use `fit_gpytorch_mll`."
-            )
-        current = self.hyperparameter_vector()
-        if self.batch_shape != current.shape[:-1]:
-            raise UnsupportedError(
-                f"The data have batch shape {tuple(self.batch_shape)} but the hyperparameters "
-                f"{tuple(current.shape[:-1])}, so this model cannot be fitted. Build a new one."
-            )
-        if isinstance(warm_start, MultiFidelityLVGP):
-            warm_start = warm_start.hyperparameter_vector()
-        if warm_start is not None:
-            if not isinstance(warm_start, Tensor):
-                raise TypeError(
-                    "`warm_start` must be a model or a tensor, "
-                    f"but is a {type(warm_start).__name__}."
-                )
-            if warm_start.shape not in (current.shape, current.shape[-1:]):
-                raise ShapeError(
-                    f"`warm_start` must have shape {tuple(current.shape)}, "
-                    f"but has shape {tuple(warm_start.shape)}."
-                )
-            check_rows("warm_start", warm_start.unsqueeze(-2))
-            frozen = current.new_tensor(self._parts.frozen(), dtype=torch.bool)
-            current = torch.where(frozen, current, warm_start.to(current))
-        self.train()
-        data = self.dense_data().flatten()
-        with torch.inference_mode():
-            fitted = fit_hyperparameters(
-                self.structure,
-                data,
-                current.double().reshape(-1, current.shape[-1]),
-                current.new_tensor(self._parts.frozen(), dtype=torch.bool),
-                is_warm=warm_start is not None,
-                options=effort,
-            )
-        self._parts.write(fitted.view(current.shape))
+        fit_model(self, warm_start, options)
         return self.eval()
 
     def custom_fit(
@@ -221,39 +198,13 @@ class MultiFidelityLVGP(CachedExactGP):
         optimizer_kwargs: dict[str, Any] | None = None,
         **options: Any,
     ) -> MarginalLogLikelihood:
-        """What `fit_gpytorch_mll` calls. Its further keywords go to `fit`.
+        """What `fit_gpytorch_mll` calls. It takes the keywords of `fit` and of `Attempts`.
 
-        Anything that the closed form does not cover (an optimiser or its options, a closure,
-        another objective, priors of your own, a transform that learns) is fitted by BoTorch's
-        optimiser through autograd.
+        An optimiser or its options, a closure or another objective hands the fit to BoTorch's
+        optimiser.
         """
-        if (
-            not (closure or optimizer or optimizer_kwargs)
-            and type(mll) is ExactMarginalLogLikelihood
-            and self._has_closed_form()
-        ):
-            self.fit(**options)
-        else:
-            if options:
-                raise UnsupportedError(f"{sorted(options)} apply only to the closed-form fit.")
-            (optimizer or fit_gpytorch_mll_scipy)(
-                mll.train(),
-                closure=closure,
-                closure_kwargs=closure_kwargs,
-                **(optimizer_kwargs or {}),
-            )
+        fit_mll(mll, closure, optimizer, closure_kwargs, optimizer_kwargs, options)
         return mll.eval()
-
-    def _has_closed_form(self) -> bool:
-        """Whether the priors are the model's own, and the input transform has nothing to learn."""
-        priors = [type(prior) for _, _, prior, _, _ in self.named_priors()]
-        own = [StudentTPrior for block in self.structure.blocks.values() if block.prior]
-        learned = self.input_transform.parameters() if hasattr(self, "input_transform") else ()
-        return (
-            self.uses_fast_path
-            and priors == own
-            and not any(parameter.requires_grad for parameter in learned)
-        )
 
 
 def _check_training_data(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> None:

@@ -1,52 +1,56 @@
 """Assembles the model's GPyTorch kernel, mean and likelihood, and binds their parameters."""
 
 from collections.abc import Iterable, Iterator
+from copy import deepcopy
 from functools import partial
 
 import torch
 from gpytorch import Module
 from gpytorch.constraints import Positive
-from gpytorch.kernels import Kernel, MaternKernel, ProductKernel, RBFKernel
-from gpytorch.likelihoods import _GaussianLikelihoodBase
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, ProductKernel, RBFKernel
 from torch import Tensor
 from torch.nn import Parameter
 
 from mufasa_torch.kernels.detail import DetailKernel
+from mufasa_torch.kernels.inputs import InputKernel
 from mufasa_torch.kernels.latent import LatentKernel
-from mufasa_torch.kernels.source_terms import OwnVarianceKernel, SourceScaleKernel
+from mufasa_torch.kernels.source_terms import OwnVarianceKernel, SourceScaleKernel, UnitKernel
 from mufasa_torch.models.fingerprint import Fingerprint
 from mufasa_torch.models.priors import StudentTPrior
 from mufasa_torch.models.source_modules import (
+    SourceLikelihood,
     SourceMean,
     SourceNoise,
 )
 from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.utils.rows import creating_on
 
-
-class SourceLikelihood(_GaussianLikelihoodBase):
-    """Gaussian noise that depends on the source."""
-
-    @property
-    def noise(self) -> Tensor:
-        """The `batch x sources` noise variance, in the units of the transformed outcome."""
-        return self.noise_covar.noise
+# The kinds of kernel that `dense/` computes. Any other puts a model on the general path.
+_CLOSED_FORM = {AdditiveKernel, ProductKernel, RBFKernel, MaternKernel, DetailKernel, LatentKernel}
+_CLOSED_FORM |= {SourceScaleKernel, OwnVarianceKernel, UnitKernel}
 
 
 class ModuleTree:
-    """The GPyTorch form of the covariance in `dense/covariance.py`.
+    """The model's GPyTorch modules. While they are the stock ones, `dense/` computes the same.
 
     Args:
         structure: The model's structure.
         shift: The fixed `batch x sources` origin of each source.
         unit: The fixed `batch x sources` unit of each source.
         fixed_noise: The `batch x sources` known noise variance.
+        input_kernel: A user's kernel on the `d` inputs, with the same batch shape.
     """
 
     def __init__(
-        self, structure: ModelStructure, shift: Tensor, unit: Tensor, fixed_noise: Tensor
+        self,
+        structure: ModelStructure,
+        shift: Tensor,
+        unit: Tensor,
+        fixed_noise: Tensor,
+        input_kernel: Kernel | None = None,
     ) -> None:
         self.structure, self.batch_shape = structure, shift.shape[:-1]
+        self._input_kernel = input_kernel
         self._owners: dict[str, tuple[Module, str]] = {}
         with creating_on(shift.device):
             self._logarithm = Positive(transform=torch.exp, inv_transform=torch.log)
@@ -79,7 +83,8 @@ class ModuleTree:
                         partial(_set, attribute),
                     )
         self.write(structure.initial_vector(shift).expand(*self.batch_shape, -1))
-        self._make = Fingerprint.of([self.kernel, self.likelihood, self.mean]).make
+        roots = self.kernel, self.likelihood, self.mean
+        self._make = Fingerprint.of(roots).make if self._has_closed_form() else None
 
     def read(self) -> Tensor:
         """The `batch x P` hyperparameter vector, detached."""
@@ -92,17 +97,34 @@ class ModuleTree:
         for parameter, name in self._bound():
             parameter.data.copy_(blocks[name].reshape(parameter.shape))
 
-    def frozen(self) -> list[bool]:
-        """For each entry of the vector, whether the user has switched its gradient off."""
-        return [
-            not parameter.requires_grad and name != "sign"
-            for parameter, name in self._bound()
-            for _ in self.structure.blocks[name].initial
-        ]
+    def is_stock(self, roots: Iterable[Module]) -> bool:
+        """Whether `roots` are this kernel, likelihood and mean, as the closed form knows them."""
+        return self._make is not None and Fingerprint.of(roots).make == self._make
 
-    def is_intact(self, roots: Iterable[Module]) -> bool:
-        """Whether `roots` are this kernel, likelihood and mean, as they were built."""
-        return Fingerprint.of(roots).make == self._make
+    def stock_parameters(self) -> dict[str, Parameter]:
+        """The parameters by block, but for any whose constraint or size a user has changed."""
+        parameters = {}
+        for parameter, name in self._bound():
+            module, attribute = self._owners[name]
+            own = self._logarithm if attribute == "raw_lengthscale" else None
+            size = self.batch_shape.numel() * len(self.structure.blocks[name].initial)
+            if module.constraint_for_parameter_name(attribute) is own and parameter.numel() == size:
+                parameters[name] = parameter
+        return parameters
+
+    def offset_covariance(self, model: Module) -> Tensor | float:
+        """The `batch x sources x sources` covariance of the offsets, if `model` still has them."""
+        scales, offsets = self._owners["amplitude"][0], self._owners.get("offset", (None,))[0]
+        if offsets is None or offsets not in model.modules():
+            return 0.0
+        return (scales.table * offsets.table).detach()
+
+    def _has_closed_form(self) -> bool:
+        """Whether the kernel has only the kinds of term, and the parameters, that `dense/` has."""
+        kinds = {type(each) for each in self.kernel.modules() if isinstance(each, Kernel)}
+        known = {id(parameter) for parameter, _ in self._bound()}
+        learned = {id(parameter) for parameter in self.kernel.parameters() if parameter.numel()}
+        return kinds <= _CLOSED_FORM and learned <= known
 
     def _bound(self) -> Iterator[tuple[Parameter, str]]:
         for name, block in self.structure.blocks.items():
@@ -111,21 +133,25 @@ class ModuleTree:
 
     def _correlation_kernel(self) -> Kernel:
         parts = self.structure.parts
-        shared = self._stationary_kernel("lengthscale")
+        shared = self._kernel_on_inputs("lengthscale")
         if "detail" in self.structure.blocks:
             shared = [DetailKernel(*shared)]
             self._owners["detail"] = (shared[0], "log_std")
         if "discrepancy" in parts:
-            stationary = self._stationary_kernel("discrepancy_lengthscale")
-            discrepancy = ProductKernel(self._own_variance_kernel("discrepancy"), *stationary)
-            shared = [(shared[0] if shared else _UnitKernel()) + discrepancy]
+            on_inputs = self._kernel_on_inputs("discrepancy_lengthscale")
+            discrepancy = ProductKernel(self._own_variance_kernel("discrepancy"), *on_inputs)
+            shared = [(shared[0] if shared else UnitKernel()) + discrepancy]
         kernel = ProductKernel(self.source_kernel, *shared)
         for column, _ in self.structure.categories:
             kernel = self._latent_kernel(f"_{column}", column) * kernel
         return kernel + self._own_variance_kernel("offset") if "offsets" in parts else kernel
 
-    def _stationary_kernel(self, name: str) -> list[Kernel]:
+    def _kernel_on_inputs(self, name: str) -> list[Kernel]:
         """The kernel on the continuous columns, or none where there are none."""
+        if self._input_kernel is not None:
+            # The discrepancy is of the same kind, with hyperparameters of its own.
+            own = self._input_kernel if name == "lengthscale" else deepcopy(self._input_kernel)
+            return [InputKernel(own, self.structure.source_column)]
         columns = self.structure.continuous
         if not columns:
             return []
@@ -151,14 +177,6 @@ class ModuleTree:
         self._owners[f"shared_{name}"] = (kernel, "log_shared_std")
         self._owners[name] = (kernel, "log_std")
         return kernel
-
-
-class _UnitKernel(Kernel):
-    """What a stationary kernel is where there is no continuous column."""
-
-    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: object) -> Tensor:
-        ones = torch.ones_like(x1[..., :1]) @ torch.ones_like(x2[..., :1]).mT
-        return ones[..., 0] if diag else ones
 
 
 def _get(attribute: str, module: Module) -> Tensor:

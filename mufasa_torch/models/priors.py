@@ -3,13 +3,14 @@
 import math
 from typing import ClassVar
 
+import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 from torch.distributions import Distribution, StudentT, constraints
 from torch.nn import Module
 
 
-def student_t_log_density(deviation: Tensor, scale: Tensor, df: Tensor) -> Tensor:
+def student_t_log_density(deviation: Tensor, scale: Tensor | float, df: Tensor | float) -> Tensor:
     """The log density at `deviation` from the centre, less `student_t_log_normaliser`."""
     return -0.5 * (df + 1) * ((deviation / scale).square() / df).log1p()
 
@@ -30,11 +31,13 @@ class StudentTPrior(Prior):
         Module.__init__(self)
         Distribution.__init__(self, validate_args=False)
         self.loc, self.scale, self.df = loc, scale, df
+        self._normaliser = student_t_log_normaliser(
+            *torch.tensor([scale, df], dtype=torch.float64, device="cpu")
+        ).item()
         self.register_buffer("zero", like.new_zeros(()), persistent=False)
 
     def log_prob(self, x: Tensor) -> Tensor:
-        scale, df = self.zero + self.scale, self.zero + self.df
-        return student_t_log_density(x - self.loc, scale, df) + student_t_log_normaliser(scale, df)
+        return student_t_log_density(x - self.loc, self.scale, self.df) + self._normaliser
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
         return StudentT(self.zero + self.df, self.loc, self.scale).rsample(sample_shape)

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch import Module
+from gpytorch.likelihoods import _GaussianLikelihoodBase
 from gpytorch.means import ConstantMean
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
@@ -11,6 +12,7 @@ from torch.nn import Parameter
 
 from mufasa_torch.kernels.source_terms import SourceScaleKernel
 from mufasa_torch.models.structure import ModelStructure
+from mufasa_torch.utils.checks import DataError, ShapeError
 from mufasa_torch.utils.rows import by_row
 
 
@@ -36,6 +38,8 @@ class SourceNoise(Module):
         train_source: The one-hot `batch x n x sources` sources of the training rows.
         train_variance: `batch x n` variances, known for single training rows.
     """
+
+    fixed: Tensor
 
     def __init__(self, structure: ModelStructure, scales: SourceScaleKernel, fixed: Tensor) -> None:
         super().__init__()
@@ -70,6 +74,33 @@ class SourceNoise(Module):
         """The `batch x sources` variance of a new row."""
         return self.known_for_new_rows() + self.unknown()
 
+    @noise.setter
+    @torch.no_grad()
+    def noise(self, value: Tensor | float) -> None:
+        variance = self._scales[0].scale.square()
+        value = torch.as_tensor(value, dtype=variance.dtype, device=variance.device)
+        try:
+            value = value.expand_as(variance)
+        except RuntimeError:
+            raise ShapeError(
+                f"`noise` must be a number or have shape {tuple(variance.shape)}, a variance for "
+                f"each source, but has shape {tuple(value.shape)}."
+            ) from None
+        floor = self.known_for_new_rows() - self.fixed + self.structure.nugget * variance
+        excess, learned = value - floor, list(self.structure.learned_noise)
+        # The margin lets a noise that was read be set again, whatever its rounding.
+        if not (excess.isfinite() & (excess >= -1e-6 * floor)).all():
+            raise DataError(
+                f"`noise` must be finite and at least {floor.tolist()}, which the nugget and "
+                f"`train_Yvar` give, but is {value.tolist()}."
+            )
+        fixed = excess.clamp_min(0.0)
+        if self.log_std is not None:
+            relative = (excess / variance)[..., learned].clamp_min(torch.finfo(value.dtype).tiny)
+            self.log_std.copy_(0.5 * relative.log())
+            fixed[..., learned] = 0.0
+        self.fixed = fixed
+
     def forward(
         self, *inputs: Any, shape: torch.Size, noise: Tensor | None = None
     ) -> DiagLinearOperator:
@@ -84,3 +115,19 @@ class SourceNoise(Module):
         if source.shape == self.train_source.shape and torch.equal(source, self.train_source):
             return DiagLinearOperator(self.known_for_training() + by_row(self.unknown(), source))
         return DiagLinearOperator(by_row(self.noise, source))
+
+
+class SourceLikelihood(_GaussianLikelihoodBase):
+    """Gaussian noise that depends on the source."""
+
+    @property
+    def noise(self) -> Tensor:
+        """The `batch x sources` noise variance, in the units of the transformed outcome.
+
+        It can be set, to a number or by source. A fit changes it only where it is learned.
+        """
+        return self.noise_covar.noise
+
+    @noise.setter
+    def noise(self, value: Tensor | float) -> None:
+        self.noise_covar.noise = value

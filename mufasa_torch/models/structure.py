@@ -77,15 +77,19 @@ class ModelStructure(Columns):
 
     Attributes:
         kernel: One of `KERNELS`.
+        has_own_kernel: Whether a user's kernel takes its place, and that of the detail.
         parts: Those of `ROBUST_PARTS` that the model has.
         learned_noise: The positions of the sources whose noise is learned.
         nugget: The variance added to each observation, relative to its source's scale squared.
+        added: On the general path, a block for each entry of the parameters that are not stock.
     """
 
     kernel: str
     parts: frozenset[str]
     learned_noise: tuple[int, ...]
     nugget: float
+    has_own_kernel: bool = False
+    added: tuple[Block, ...] = ()
 
     @cached_property
     def embeddings(self) -> dict[str, Levels]:
@@ -95,7 +99,8 @@ class ModelStructure(Columns):
     @cached_property
     def blocks(self) -> dict[str, Block]:
         """The blocks of the hyperparameter vector, in order."""
-        num_inputs, num_sources = len(self.continuous), len(self.sources)
+        num_inputs = 0 if self.has_own_kernel else len(self.continuous)
+        num_sources = len(self.sources)
         blocks = {
             "mean": self._block("mean", 1),
             "amplitude": self._block("amplitude", 1),
@@ -119,7 +124,7 @@ class ModelStructure(Columns):
             blocks["detail"] = self._block("detail", 1)
         if self.learned_noise:
             blocks["noise"] = self._block("noise", len(self.learned_noise))
-        return blocks
+        return blocks | {f"added_{index}": block for index, block in enumerate(self.added)}
 
     @cached_property
     def sizes(self) -> list[int]:

@@ -5,14 +5,19 @@ from typing import Any
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
+from botorch.sampling.pathwise import PathDict, SamplePath, draw_matheron_paths
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.sampling.pathwise.prior_samplers import DrawKernelFeaturePaths
 from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 
 from mufasa_torch.models.exact_gp import CachedExactGP
 from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.models.paths import PriorPath
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import with_source, without_source
@@ -49,6 +54,15 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
     def train_Y(self) -> Tensor:
         """The `batch x n_target x 1` observations of the target."""
         return self._target_rows(self.model.train_Y)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        """`train_X` under GPyTorch's name. The view has no transforms of its own."""
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y.squeeze(-1)
 
     def with_source(self, X: Tensor) -> Tensor:
         """Add the target's source column to `batch x q x d` inputs."""
@@ -96,3 +110,18 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
         if is_target.sum(-1).unique().numel() > 1:
             raise ShapeError("The replicates have different numbers of target observations.")
         return values[is_target].view(*values.shape[:-2], -1, values.shape[-1])
+
+
+@DrawKernelFeaturePaths.register(CachedExactGP)
+def _draw_prior_paths(model: CachedExactGP, **options: Any) -> SamplePath:
+    if not model.has_plain_forward:
+        raise UnsupportedError("Pathwise sampling would ignore the model's own `forward`.")
+    return PriorPath(model, **options)
+
+
+@DrawMatheronPaths.register(TargetModel)
+def _draw_target_paths(target: TargetModel, **options: Any) -> SamplePath:
+    """Paths of all sources, since the others' data bear on the target, read at the target."""
+    model = target.model.model if isinstance(target.model, StockView) else target.model
+    paths = draw_matheron_paths(model.eval(), **options)
+    return PathDict({"all_sources": paths}, join=sum, input_transform=target.with_source)

@@ -49,6 +49,11 @@ def mll_of(model):
     return ExactMarginalLogLikelihood(model.likelihood, model)
 
 
+def log_posterior(model):
+    mll = mll_of(model).train()
+    return model.train_targets.shape[-1] * mll(model(*model.train_inputs), model.train_targets)
+
+
 def fitted(X, Y, *args, **options):
     model = MultiFidelityLVGP(X, Y, *args, **options)
     fit_gpytorch_mll(mll_of(model))

@@ -5,6 +5,7 @@ from mufasa_torch import ModelAverage
 from tests.models.helpers import (
     BOUNDS,
     assert_close,
+    assert_same_posterior,
     at,
     data,
     fitted,
@@ -25,9 +26,9 @@ def model():
 
 def test_has_the_moments_of_the_mixture_of_its_members(model):
     average = ModelAverage(model, draws=3)
-    weights = average._weights.flatten()
+    weights = average.weights.flatten()
     means, covariances = map(
-        torch.stack, zip(*(moments(member, TEST_X) for member in average._members), strict=True)
+        torch.stack, zip(*(moments(member, TEST_X) for member in average._members()), strict=True)
     )
     mean = weights @ means
     second = torch.einsum("k,kij->ij", weights, covariances + means[:, :, None] * means[:, None])
@@ -81,3 +82,19 @@ def test_a_replicate_is_averaged_alike_alone_and_in_a_batch():
     alone = ModelAverage(fitted(X[1], Y[1]), draws=2).posterior(rows(6, seed=1))
     assert_close(together.mean[1], alone.mean, 1e-3)
     assert_close(together.variance[1], alone.variance, 1e-2)
+
+
+def test_the_state_dict_carries_the_draws_and_the_transforms(model):
+    average = ModelAverage(model, draws=2, seed=0)
+    other = ModelAverage(fitted(*data(), bounds=2 * BOUNDS), draws=2, seed=1)
+    assert not other.posterior(TEST_X).mean.allclose(average.posterior(TEST_X).mean)
+    other.load_state_dict(average.state_dict())
+    assert_same_posterior(other, average, TEST_X)
+
+
+def test_follows_to_and_leaves_the_model_alone(model):
+    average = ModelAverage(model, draws=2)
+    mean = average.posterior(TEST_X).mean
+    single = average.to(torch.float32).posterior(TEST_X.float()).mean
+    assert single.dtype == torch.float32 and model.train_X.dtype == torch.float64
+    assert_close(single, mean, 1e-4)

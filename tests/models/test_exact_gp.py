@@ -224,3 +224,18 @@ def test_samples_at_repeated_rows_have_the_posteriors_spread_in_any_units():
     with torch.random.fork_rng():
         torch.manual_seed(0)
         assert_close(posterior.rsample(torch.Size([2000])).std(0), posterior.variance.sqrt(), 0.1)
+
+
+@pytest.mark.parametrize("noise", ["learned", "none", {0: 0.3, 1: "learned", 2: "none"}])
+def test_the_likelihoods_noise_can_be_set(noise):
+    model = scrambled(X, Y, noise=noise)
+    model.posterior(TEST_X)
+    for value in (0.05, X.new_tensor([0.1, 0.2, 0.3])):
+        model.likelihood.noise = value
+        added = moments(model, TEST_X, observation_noise=True)[1] - moments(model, TEST_X)[1]
+        expected = (value * X.new_ones(3))[TEST_X[:, 2].long()] * Y.var()
+        assert_close(added.diagonal(), expected)
+        assert_fresh(model)
+    for bad, message in ((-1.0, "must be finite and at least"), (X.new_ones(2), "each source")):
+        with pytest.raises(ValueError, match=message):
+            model.likelihood.noise = bad

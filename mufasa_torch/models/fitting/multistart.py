@@ -19,6 +19,7 @@ from mufasa_torch.models.fitting.starts import (
     trend_start,
 )
 from mufasa_torch.models.fitting.veto import apply_veto
+from mufasa_torch.models.general.loss import AutogradLoss
 from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.numerics.minimize import minimize
 
@@ -48,8 +49,7 @@ class FitOptions:
 
 
 def fit_hyperparameters(
-    structure: ModelStructure,
-    data: TrainingData,
+    loss: Loss | AutogradLoss,
     current: Tensor,
     frozen: Tensor,
     is_warm: bool,
@@ -58,8 +58,7 @@ def fit_hyperparameters(
     """Maximise the log posterior of each replicate.
 
     Args:
-        structure: The model's structure.
-        data: The data, with the replicates as the one batch dimension.
+        loss: The loss, with the model's structure and data.
         current: `replicates x P`, the first start.
         frozen: `P` flags for the hyperparameters that keep their `current` values.
         is_warm: Whether `current` was fitted to nearly the same data.
@@ -68,7 +67,7 @@ def fit_hyperparameters(
     Returns:
         The best `replicates x P` hyperparameters.
     """
-    loss = Loss(structure, data, with_bending=True)
+    structure, data = loss.structure, loss.data
     n = data.y.shape[-1]
     rng = np.random.default_rng([options.seed, n])
     counts = _count_fresh_starts(structure, data, is_warm, options, rng)
@@ -92,6 +91,8 @@ def fit_hyperparameters(
             "The covariance could not be factorised at any start, in replicates "
             f"{(~value.isfinite()).nonzero().flatten().tolist()}. Pass a larger `nugget`."
         )
+    if not isinstance(loss, Loss):
+        return best
     if not structure.parts and not frozen[:2].any():
         best = _with_exact_mean_and_variance(structure, data, best)
     if {"veto", "scales", "discrepancy"} <= structure.parts and not frozen.any():
@@ -100,7 +101,12 @@ def fit_hyperparameters(
 
 
 def _try_leaps(
-    loss: Loss, best: Tensor, value: Tensor, is_due: Tensor, frozen: Tensor, options: FitOptions
+    loss: Loss | AutogradLoss,
+    best: Tensor,
+    value: Tensor,
+    is_due: Tensor,
+    frozen: Tensor,
+    options: FitOptions,
 ) -> tuple[Tensor, Tensor]:
     """Start again from changes of the `best` fits that no gradient leads to."""
     structure = loss.structure
@@ -129,7 +135,7 @@ def _fit_from_prior(structure: ModelStructure, data: TrainingData) -> Tensor:
 
 
 def _best_of(
-    loss: Loss, starts: Tensor, wanted: Tensor, frozen: Tensor, options: FitOptions
+    loss: Loss | AutogradLoss, starts: Tensor, wanted: Tensor, frozen: Tensor, options: FitOptions
 ) -> tuple[Tensor, Tensor]:
     """Run the `wanted` of `starts x replicates x P` starts, and keep each replicate's best."""
     starts = torch.where(frozen, starts[0], starts)

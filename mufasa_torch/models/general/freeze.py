@@ -11,7 +11,7 @@ from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.utils.rows import Rescaling
 
 
-def freeze(
+def freeze_general(
     model: ExactGP, structure: Columns, train_X: Tensor, train_rows: Tensor, is_linear: bool
 ) -> Snapshot:
     """The posterior that the model's `forward` and likelihood imply.

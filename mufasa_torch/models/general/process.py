@@ -6,7 +6,6 @@ from copy import deepcopy
 import torch
 from botorch.exceptions import UnsupportedError
 from gpytorch import settings
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.models import ExactGP
 from torch import Tensor
 
@@ -41,6 +40,8 @@ class ModuleProcess:
         self, model: ExactGP, structure: Columns, train_X: Tensor, train_rows: Tensor
     ) -> None:
         self._model, self.structure = _frozen_copy(model), structure
+        # Then the kernel can be called directly. A lazy matrix of a deep one is slow to size up.
+        self._is_plain = getattr(model, "has_plain_forward", False)
         self.points = self._encoded(train_X.double(), train_rows.double())
         column, stride = structure.source_column, math.ceil(train_X.shape[-2] / _MOST_PROBES)
         inputs = without_source(train_X[..., ::stride, :].detach().double(), column)
@@ -49,9 +50,8 @@ class ModuleProcess:
         rows = self._transform(torch.cat(self.probes.unbind(), dim=-2))
         by_source = (len(structure.sources), -1)
         with torch.no_grad():
-            prior = self._forward(rows)
-            self.mean = prior.mean.unflatten(-1, by_source).mean(-1)
-            variance = _diagonal(prior).unflatten(-1, by_source).mean(-1)
+            mean, variance = (each.unflatten(-1, by_source).mean(-1) for each in self._at(rows))
+        self.mean = mean
         self.scale = variance.where(variance > 0, 1.0).sqrt()
         self._noise, self.known_noise = read_noise(self._model.likelihood, self.points, rows)
 
@@ -66,22 +66,14 @@ class ModuleProcess:
 
     def __call__(self, points: EncodedRows, others: EncodedRows) -> Tensor:
         assert points.rows is not None and others.rows is not None
-        if others is points:
-            block = self._forward(points.rows).lazy_covariance_matrix
-        else:
-            # The covariance is lazy, so only this block of it is computed.
-            q, joint = points.rows.shape[-2], self._forward(join_rows(points.rows, others.rows))
-            block = joint.lazy_covariance_matrix[..., :q, q:]
-        with settings.debug(False):
-            covariance = block.to_dense()
+        covariance = self._between(points.rows, others.rows)
         scales = points.take(self.scale).unsqueeze(-1) * others.take(self.scale).unsqueeze(-2)
         return covariance / scales
 
     def moments(self, points: EncodedRows, anchors: EncodedRows) -> PriorMoments:
         assert points.rows is not None
-        prior, scale = self._forward(points.rows), points.take(self.scale)
-        trend = (prior.mean - points.take(self.mean)) / scale
-        variance = _diagonal(prior) / scale.square()
+        (mean, variance), scale = self._at(points.rows), points.take(self.scale)
+        trend, variance = (mean - points.take(self.mean)) / scale, variance / scale.square()
         return PriorMoments(self(points, anchors), variance.unsqueeze(-1), trend.unsqueeze(-1))
 
     def linearise(
@@ -104,6 +96,12 @@ class ModuleProcess:
 
         return points, moments, pullback if with_gradient else None
 
+    def source_covariance(self) -> Tensor:
+        """The `batch x sources x sources` covariance at one input, averaged over the probes."""
+        points = self.encode(self.probes.movedim(0, -2).movedim(-3, 0))
+        scale = points.take(self.scale)
+        return (self(points, points) * scale.unsqueeze(-1) * scale.unsqueeze(-2)).mean(0)
+
     def _transform(self, X: Tensor) -> Tensor:
         rows = self._model.transform_inputs(X)
         if rows.shape[-2] != X.shape[-2]:
@@ -117,15 +115,32 @@ class ModuleProcess:
         x = rows[..., list(self.structure.continuous)] if keeps_columns else rows
         return EncodedRows.of(X, self.structure)._replace(x=x - 0.5, rows=rows)
 
-    def _forward(self, rows: Tensor) -> MultivariateNormal:
-        with settings.lazily_evaluate_kernels(True), settings.debug(False):
-            return self._model.forward(rows)
+    def _at(self, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """The `batch x q` prior mean and variance, without GPyTorch's floor on the latter."""
+        with settings.lazily_evaluate_kernels(not self._is_plain), settings.debug(False):
+            if self._is_plain:
+                return self._model.mean_module(rows), self._model.covar_module(rows, diag=True)
+            prior = self._model.forward(rows)
+            return prior.mean, prior.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
 
-
-def _diagonal(prior: MultivariateNormal) -> Tensor:
-    """The `batch x q` variances, without the floor that GPyTorch puts on them."""
-    with settings.debug(False):
-        return prior.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+    def _between(self, rows: Tensor, others: Tensor) -> Tensor:
+        """The `batch x q x m` prior covariance."""
+        q, joint = rows.shape[-2], rows if others is rows else join_rows(rows, others)
+        skipped = 0 if others is rows else q
+        # GPyTorch takes a block for symmetric if its two sides agree in a kernel's active columns,
+        # as two sources at one input do. One more column keeps the block from being square.
+        spare = int(others is not rows and others.shape[-2] == q > 0)
+        with settings.lazily_evaluate_kernels(not self._is_plain), settings.debug(False):
+            if self._is_plain:
+                block = self._model.covar_module(
+                    joint[..., :q, :], joint[..., skipped - spare :, :]
+                )
+            else:
+                # The covariance is lazy, so only this block of it is computed.
+                block = self._model.forward(joint).lazy_covariance_matrix[
+                    ..., :q, skipped - spare :
+                ]
+            return block.to_dense()[..., spare:]
 
 
 def _frozen_copy(model: ExactGP) -> ExactGP:

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.columns import Columns
-from mufasa_torch.models.general.freeze import freeze
+from mufasa_torch.models.general.freeze import freeze_general
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.utils.checks import DataError
 
@@ -115,7 +115,9 @@ class StockView(Model):
     def snapshot(self) -> Snapshot:
         if not self._frozen:
             rows = self.model.train_inputs[0].expand(*self.batch_shape, -1, -1)
-            self._frozen += [freeze(self.model, self.structure, self.train_X, rows, self.is_linear)]
+            self._frozen += [
+                freeze_general(self.model, self.structure, self.train_X, rows, self.is_linear)
+            ]
         return self._frozen[0]
 
     def posterior(self, X: Tensor, *args: Any, **kwargs: Any) -> Posterior:

@@ -37,7 +37,9 @@ def first_stage_score(first_stage: Any, model: SourceModel, state: StepState) ->
         raise DataError("Build `first_stage` on `model.target_model()`, not on the model itself.")
     if getattr(acqf, "_log", False):
         return acqf
-    score = _of_single_rows(acqf, state.domain.bounds, state)
+    score = acqf
+    if isinstance(acqf, OneShotAcquisitionFunction):
+        score = _with_solutions(acqf, _solve_fantasies(acqf, state.domain.bounds, state))
     return _over_its_spread(score, score(_sample(state)))
 
 
@@ -51,9 +53,13 @@ def custom_rule(
     with torch.device(x_star.device):
         acqf = _build("second_stage", factory, own, x_star.unsqueeze(-2), state.costs.model)
     is_log = getattr(acqf, "_log", False)
-    at_any_source = with_source(state.domain.bounds, min(state.domains), column)
-    at_any_source[1, column] = max(state.domains)
-    value = score = _of_single_rows(acqf, at_any_source, state)
+    value = score = acqf
+    if isinstance(acqf, OneShotAcquisitionFunction):
+        solutions = [
+            _solve_fantasies(acqf, with_source(domain.bounds, source, column), state)
+            for source, domain in state.domains.items()
+        ]
+        value = score = _with_solutions(acqf, torch.stack(solutions), state)
     if not is_log:
         inputs = torch.cat([_sample(state), x_star[None, ..., None, :]])
         values = value(torch.cat([with_source(inputs, source, column) for source in state.domains]))
@@ -85,14 +91,11 @@ def _believing(model: SourceModel, state: StepState) -> SourceModel:
     return model.condition_on_observations(pending, model.posterior(pending).mean)
 
 
-def _of_single_rows(acqf: AcquisitionFunction, bounds: Tensor, state: StepState) -> Score:
-    """`acqf` as a function of one row.
+def _solve_fantasies(acqf: OneShotAcquisitionFunction, bounds: Tensor, state: StepState) -> Tensor:
+    """The solutions for its fantasies that a one-shot function takes after a row, at their optimum.
 
-    A one-shot function, such as the knowledge gradient, also takes a solution for each of its
-    fantasies. Fixing them at their optimum gives a lower bound that is tight at the best row.
+    With these fixed, as for the knowledge gradient, it is a lower bound that is tight at its best.
     """
-    if not isinstance(acqf, OneShotAcquisitionFunction):
-        return acqf
     if state.model.batch_shape:
         raise DataError(f"A {type(acqf).__name__} cannot serve a batch of replicates.")
     with torch.enable_grad():
@@ -106,7 +109,15 @@ def _of_single_rows(acqf: AcquisitionFunction, bounds: Tensor, state: StepState)
             return_full_tree=True,
             retry_on_optimization_warning=False,
         )
-    return lambda X: acqf(join_rows(X, tree[1:].detach()))
+    return tree[1:].detach()
+
+
+def _with_solutions(acqf: Score, solutions: Tensor, state: StepState | None = None) -> Score:
+    """A one-shot function of single rows. With `state`, each of its sources has its `solutions`."""
+    if state is None:
+        return lambda X: acqf(join_rows(X, solutions))
+    ids, column = solutions.new_tensor(list(state.domains)), state.structure.source_column
+    return lambda X: acqf(join_rows(X, solutions[(X[..., column] - ids).abs().argmin(-1)]))
 
 
 def _sample(state: StepState) -> Tensor:

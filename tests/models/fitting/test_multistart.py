@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 from botorch import fit_gpytorch_mll
-from botorch.exceptions import ModelFittingError, UnsupportedError
+from botorch.exceptions import ModelFittingError
 from botorch.models.transforms.input import Warp
 from botorch.optim.fit import fit_gpytorch_mll_scipy, fit_gpytorch_mll_torch
 from botorch.optim.utils import sample_all_priors
@@ -21,6 +21,7 @@ from tests.models.helpers import (
     data,
     fitted,
     inputs,
+    log_posterior,
     mll_of,
     respond,
     rows,
@@ -33,11 +34,6 @@ def error(model):
     """The target's root mean squared error, relative to its spread."""
     truth = respond(TEST_X)
     return ((model.posterior(TEST_X).mean - truth).square().mean().sqrt() / truth.std()).item()
-
-
-def log_posterior(model):
-    mll = mll_of(model).train()
-    return model.train_targets.shape[-1] * mll(model(*model.train_inputs), model.train_targets)
 
 
 def shared_kernel(model):
@@ -210,20 +206,21 @@ def test_every_prior_can_be_sampled_into_the_model():
 def test_a_prior_of_the_users_is_never_ignored(name):
     model = MultiFidelityLVGP(*data((5, 8)))
     shared_kernel(model).register_prior(name, NormalPrior(-2.0, 0.01), "raw_lengthscale")
-    with pytest.raises(UnsupportedError, match="fit_gpytorch_mll"):
-        model.fit()
-    fit_gpytorch_mll(mll_of(model))
+    model.fit(fresh_starts=0)
     assert_close(shared_kernel(model).raw_lengthscale, [[-2.0, -2.0]], 0.01)
 
 
-def test_an_input_transform_that_learns_is_fitted():
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_iterations": 3},
+        {"optimizer": fit_gpytorch_mll_torch, "optimizer_kwargs": {"step_limit": 3}},
+    ],
+)
+def test_an_input_transform_that_learns_is_fitted(options):
     warp = Warp(3, indices=[0, 1], bounds=at(BOUNDS, [0, 2]))
     model = MultiFidelityLVGP(*data((5, 8)), input_transform=warp)
-    with pytest.raises(UnsupportedError, match="fit_gpytorch_mll"):
-        model.fit()
-    fit_gpytorch_mll(
-        mll_of(model), optimizer=fit_gpytorch_mll_torch, optimizer_kwargs={"step_limit": 3}
-    )
+    fit_gpytorch_mll(mll_of(model), **options)
     assert (warp.concentration0 != 1).all()
 
 

@@ -2,10 +2,14 @@
 
 import pytest
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.models import MultiTaskGP
+from botorch.acquisition import (
+    AcquisitionFunction,
+    InverseCostWeightedUtility,
+    qMultiFidelityKnowledgeGradient,
+)
+from botorch.models import GenericDeterministicModel, MultiTaskGP
 
-from mufasa_torch import VarianceReductionPerCost, suggest
+from mufasa_torch import Search, VarianceReductionPerCost, suggest
 from tests.models.helpers import assert_close
 
 # GPyTorch's IndexKernel raises this.
@@ -64,6 +68,26 @@ def test_the_factory_gets_the_users_kind_of_model_believing_the_pending_rows(pla
     before, after = (each.posterior(step.X[:1]) for each in (first, second))
     assert_close(after.mean, before.mean, 1e-6)
     assert after.variance < 0.5 * before.variance
+
+
+def test_a_one_shot_function_as_the_second_stage(line):
+    def factory(model, target_X, costs):
+        prices = target_X.new_tensor(list(costs.values()))
+        cost = GenericDeterministicModel(lambda X: prices[X[..., 1:].long()])
+        return qMultiFidelityKnowledgeGradient(
+            model,
+            num_fantasies=4,
+            current_value=model.target_model().mean(target_X)[0],
+            cost_aware_utility=InverseCostWeightedUtility(cost),
+            project=lambda X: X * X.new_tensor([1, 0]),
+        )
+
+    options = {"search": Search(raw_samples=8, restarts=2, max_iterations=5), "seed": 0}
+    costs = {0: 1e6, 1: 1.0}
+    step = suggest(
+        line, PLANE[:, :1], costs, "maximize", second_stage=factory, sources=[0, 1], **options
+    )
+    assert step.X[0, 1] == 1 and step.scores[1] > step.scores[0] > 0
 
 
 def test_a_second_stage_that_is_no_factory_is_named(plane):
