@@ -10,9 +10,12 @@ objective may run on any device.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
+
+from mufasa_torch.numerics.polytope import shortest_solution
 
 # The `b` values, `b x k` gradients and, if known, positive semi-definite `b x k x k` curvatures.
 Derivatives = tuple[ndarray, ndarray, ndarray | None]
@@ -50,6 +53,7 @@ def descend(
     upper: ndarray,
     schedule: Schedule,
     groups: ndarray | None = None,
+    constraints: tuple[ndarray, ndarray] | None = None,
 ) -> tuple[ndarray, ndarray]:
     """Minimise `b` functions of `k` variables by damped, projected Newton steps.
 
@@ -63,6 +67,8 @@ def descend(
         schedule: The effort.
         groups: `b` indices. Where only the best of a group is wanted, its problems race, and one
             stops once it is too far behind to win.
+        constraints: A `b x c x k` matrix and `b x c` limits, for `matrix @ x >= limits`. The
+            starts must meet them.
 
     Returns:
         The `b x k` minimisers and their `b` values; infinite where the start could not be
@@ -70,7 +76,8 @@ def descend(
     """
     best_x, index = start.clip(lower, upper), np.arange(len(start))
     value, gradient, curvature = _with_failures_infinite(*objective(best_x, index))
-    descent = _Descent(best_x.copy(), value, gradient, lower, upper, schedule.max_step)
+    state = best_x.copy(), value, gradient, lower, upper, schedule.max_step
+    descent = _Descent(*state) if constraints is None else _ConstrainedDescent(constraints, *state)
     descent.begin(curvature, schedule.first_step or schedule.max_step)
     best_value, active = value.copy(), np.isfinite(value)
 
@@ -143,8 +150,7 @@ class _Descent:
         diagonal += 1e-12 * (diagonal + 1) + self.damping[:, None] + ~free
         pull = -self.gradient * free
         diagonal += self.caution * np.abs(pull)
-        step = _solve(system, pull)
-        promised = 0.5 * _dot(step, pull)
+        step, promised = self._newton_step(system, pull)
         step *= self.max_step / np.maximum(np.abs(step).max(-1, keepdims=True), self.max_step)
         return np.minimum(np.maximum(self.x + step, self.lower), self.upper), promised
 
@@ -180,6 +186,10 @@ class _Descent:
         self.pace = np.where(np.isnan(self.pace), progress, 0.6 * self.pace + 0.4 * progress)
         return gain
 
+    def _newton_step(self, system: ndarray, pull: ndarray) -> tuple[ndarray, ndarray]:
+        step = _solve(system, pull)
+        return step, 0.5 * _dot(step, pull)
+
     def _free(self) -> ndarray:
         """Flags for the variables that can move downhill, and are not held by a bound."""
         return (
@@ -187,6 +197,30 @@ class _Descent:
             & ((self.x < self.upper) | (self.gradient > 0))
             & (self.lower < self.upper)
         )
+
+
+class _ConstrainedDescent(_Descent):
+    """Each step is the exact minimum of the quadratic model within the box and the constraints."""
+
+    def __init__(self, constraints: tuple[ndarray, ndarray], *state: Any) -> None:
+        super().__init__(*state)
+        matrix, limits = constraints
+        identity = np.broadcast_to(np.eye(self.x.shape[-1]), (*self.x.shape, self.x.shape[-1]))
+        self.faces = np.concatenate([matrix, identity, -identity], axis=1)
+        self.limits = np.concatenate([limits, self.lower, -self.upper], axis=1)
+
+    def _newton_step(self, system: ndarray, pull: ndarray) -> tuple[ndarray, ndarray]:
+        # In the coordinates in which the model is round, this is a projection.
+        stiffness, axes = np.linalg.eigh(system)
+        root = axes / np.maximum(stiffness, 1e-10 * stiffness[:, -1:])[:, None] ** 0.5
+        root *= self._free()[:, :, None]
+        faces, free_step = self.faces @ root, _times(root.transpose(0, 2, 1), pull)
+        room = np.maximum(_times(self.faces, self.x) - self.limits, 0.0)
+        step = free_step + shortest_solution(faces, -room - _times(faces, free_step))
+        return _times(root, step), _dot(step, free_step - 0.5 * step)
+
+    def _free(self) -> ndarray:
+        return self.lower < self.upper
 
 
 def _with_failures_infinite(

@@ -8,7 +8,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import torch
-from scipy.optimize import linprog
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
@@ -57,6 +56,7 @@ def read_state(
     source_bounds: Mapping[int, Tensor] | None = None,
     integer_dims: Sequence[int] = (),
     inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
     remaining_budget: float | Tensor | None = None,
     remaining_iterations: int | Tensor | None = None,
     search: Search | None = None,
@@ -73,7 +73,8 @@ def read_state(
     if sources is None and isinstance(model, StockView) and not model.has_tasks:
         # The data may hold fidelities besides those on offer. Only a mapping gets this far.
         sources = list(costs)  # type: ignore[arg-type]
-    domain = read_domain(model, bounds, candidates, integer_dims, inequality_constraints)
+    constraints = read_constraints(model, inequality_constraints, equality_constraints)
+    domain = read_domain(model, bounds, candidates, integer_dims, constraints)
     domains = read_source_domains(model, domain, sources, source_bounds)
     if within_target:
         (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
@@ -97,7 +98,7 @@ def read_domain(
     bounds: Tensor | None,
     candidates: Tensor | None,
     integer_dims: Sequence[int],
-    constraints: Sequence[Constraint] | None,
+    constraints: Sequence[Constraint],
 ) -> Domain:
     """The domain on the `d` inputs."""
     structure, like = model.structure, model.train_X
@@ -125,7 +126,7 @@ def read_domain(
         candidates,
         categories,
         integers=sorted({column % d for column in integers} - set(categories)),
-        constraints=[_read_constraint(entry, d, categories, like) for entry in constraints or ()],
+        constraints=constraints,
     )
     if candidates is None:
         return _within(domain, domain.bounds, "bounds").enumerated()
@@ -137,8 +138,19 @@ def read_domain(
     # The whole pool stays the caller's; only rows inside the domain are of interest.
     inside = domain.contains(candidates)
     if not inside.any():
-        raise DataError("No row of `candidates` meets `bounds` and `inequality_constraints`.")
+        raise DataError("No row of `candidates` meets `bounds` and the constraints.")
     return replace(domain, candidates=candidates[inside])
+
+
+def read_constraints(
+    model: SourceModel,
+    inequalities: Sequence[Constraint] | None,
+    equalities: Sequence[Constraint] | None,
+) -> list[Constraint]:
+    """Both kinds as inequalities."""
+    at_least = [_read_constraint("inequality_constraints", e, model) for e in inequalities or ()]
+    exactly = [_read_constraint("equality_constraints", e, model) for e in equalities or ()]
+    return [*at_least, *exactly, *((at, -weights, -rhs) for at, weights, rhs in exactly)]
 
 
 def read_source_domains(
@@ -249,10 +261,8 @@ def _check_categories(name: str, inputs: Tensor, model: SourceModel) -> None:
             )
 
 
-def _read_constraint(
-    entry: Constraint, d: int, categories: Collection[int], like: Tensor
-) -> Constraint:
-    name = "inequality_constraints"
+def _read_constraint(name: str, entry: Constraint, model: SourceModel) -> Constraint:
+    d, categories, like = model.structure.num_columns - 1, _categories(model), model.train_X
     if not isinstance(entry, Sequence) or len(entry) != 3:
         raise ShapeError(f"`{name}` must be a list of `(indices, coefficients, rhs)`.")
     columns, rhs = read_integers(f"{name} indices", entry[0]), float(entry[2])
@@ -266,7 +276,7 @@ def _read_constraint(
             f"`{name}` names columns {columns}, which must be non-categorical inputs among the "
             f"{d}, not counting the source column."
         )
-    # BoTorch's sampler would keep only the last coefficient of a column that is named twice.
+    # The coefficients of a column that is named twice add up.
     indices, position = (torch.tensor(columns, device=like.device) % d).unique(return_inverse=True)
     return indices, like.new_zeros(len(indices)).index_add(0, position, coefficients), rhs
 
@@ -287,35 +297,8 @@ def _within(domain: Domain, box: Tensor, name: str) -> Domain:
     for column, codes in categories.items():
         lower[column], upper[column] = min(codes), max(codes)
     domain = replace(domain, bounds=torch.stack([lower, upper]), categories=categories)
-    if domain.constraints and domain.candidates is None:
-        _check_room(domain, name)
-    return domain
-
-
-def _check_room(domain: Domain, name: str) -> None:
-    """Require a point that meets the constraints, with room to move its continuous inputs."""
-    lower, upper = domain.bounds.double().cpu().numpy()
-    matrix = np.zeros((len(domain.constraints), len(lower)))
-    for row, (indices, coefficients, _) in zip(matrix, domain.constraints, strict=True):
-        row[indices.tolist()] = coefficients.tolist()
-    is_whole = np.isin(np.arange(len(lower)), domain.integers)
-    # Each continuous input runs from 0 to 1, and a last unknown is the slack to be maximised.
-    unit = np.where(is_whole, 1.0, upper - lower)
-    needed = np.array([rhs for _, _, rhs in domain.constraints]) - matrix @ lower
-    matrix = matrix * unit
-    system = np.column_stack([-matrix, np.abs(matrix) @ ~is_whole, -needed])
-    system /= np.abs(system).max(1, keepdims=True).clip(min=np.finfo(float).tiny)
-    result = linprog(
-        np.append(np.zeros(len(lower)), -1.0),
-        system[:, :-1],
-        system[:, -1],
-        bounds=[(0, end) for end in (*np.where(is_whole, upper - lower, 1.0), 1.0)],
-        integrality=np.append(is_whole, False),
-    )
-    if not result.success:
-        raise DataError(f"No point within `{name}` meets `inequality_constraints`.")
-    if result.x[-1] < 1e-6:
+    if domain.constraints and domain.candidates is None and domain.polytope.is_empty:
         raise DataError(
-            f"`inequality_constraints` leave no room within `{name}`. For an equality, drop one "
-            "input and compute it from the others, or pass `candidates`."
+            f"No point within `{name}` meets `inequality_constraints` and `equality_constraints`."
         )
+    return domain

@@ -26,7 +26,7 @@ _NOT_OPTIONS = {
     *("bounds", "candidates", "hierarchy", "q", "search", "seed", "sources", "source_bounds"),
     *("source_feature", "target_source", "input_transform", "outcome_transform", "cat_levels"),
     *("X_pending", "X_failed", "remaining_budget", "remaining_iterations"),
-    "inequality_constraints",
+    *("inequality_constraints", "equality_constraints"),
 }
 _FILL_POOL = 1024
 _FILL_CHECKPOINTS = 10

@@ -53,7 +53,7 @@ def constrained(*constraints):
         (constrained([0, 1], [1, 1], 0), "`inequality_constraints` must be a list of"),
         (constrained(([0], [nan], 0)), "`inequality_constraints` holds a NaN"),
         (constrained(([0, 1], [1, 1], 3)), "No point within `bounds`"),
-        (constrained(([0, 1], [1, 1], 1), ([0, 1], [-1, -1], -1)), "leave no room"),
+        (constrained(([0, 1], [1, 1], 1), ([0, 1], [-1, -1], -0.999)), "No point within"),
         (
             {**constrained(([0], [1], 0.2), ([0], [-1], -0.8)), "integer_dims": [0]},
             "No point within `bounds`",

@@ -56,6 +56,10 @@ def climb_batched(
         slopes = np.where(scale > 0, gradients[slot, replicate], 0.0) * scale
         return -values[slot, replicate], -slopes, None
 
+    constraints = None
+    if domains[0].constraints:
+        matrix, rhs = domains[0].system
+        constraints = matrix * width[:, None], rhs - lower @ matrix.T
     schedule = Schedule(
         max_iterations=max_iterations,
         tolerance=_TOLERANCE,
@@ -70,6 +74,7 @@ def climb_batched(
         np.sign(width),
         schedule,
         groups=None if all_modes else replicate_of * len(domains) + domain_of,
+        constraints=constraints,
     )
     rows[domain_of, row_of, replicate_of] = np.where(unit == 1, upper, lower + unit * width)
     return torch.from_numpy(rows).to(starts)
@@ -147,7 +152,6 @@ def _in_unit_cube(
             length = weights.norm().item()
             bound = (rhs - (origin[indices] @ coefficients.double()).item()) / length
             used = weights.nonzero().flatten()
-            # The margin outlasts the optimiser's own tolerance on feasibility, where there is room.
-            room = weights.clamp_min(0.0).sum().item() / length - bound
-            constraints.append((used, weights[used] / length, bound + min(1e-7, room / 2)))
+            # The margin gives an equality some thickness. The ends are projected afterwards.
+            constraints.append((used, weights[used] / length, bound - 1e-9))
     return constraints

@@ -3,22 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from itertools import product
+from functools import cached_property, lru_cache
 
 import numpy as np
 import torch
-from botorch.utils.sampling import get_polytope_samples
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
+from mufasa_torch.numerics.minimize import as_array
+from mufasa_torch.numerics.polytope import Polytope, shared_polytope
 from mufasa_torch.utils.rows import with_source
 
 Constraint = tuple[Tensor, Tensor, float]
 
 # Up to this many rows, scoring them all costs less than a search.
 _ENUMERATED_ROWS = 2048
+# How many rows of a box are sifted for the few that meet its constraints.
+_SIFTED_ROWS = 2**16
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Domain:
         candidates: An `N x k` pool, which then is the whole domain.
         categories: The codes of each categorical column.
         integers: The columns that take whole values.
-        constraints: BoTorch's `(indices, coefficients, rhs)`, for `sum(...) >= rhs`.
+        constraints: BoTorch's `(indices, coefficients, rhs)`, for `sum(...) >= rhs`. An equality
+            is two of them.
     """
 
     bounds: Tensor
@@ -44,6 +47,26 @@ class Domain:
         """The `k` ranges of the box, with 1 for a fixed column."""
         width = self.bounds[1] - self.bounds[0]
         return width.where(width > 0, 1.0)
+
+    @cached_property
+    def system(self) -> tuple[np.ndarray, np.ndarray]:
+        """The constraints as a `c x k` matrix and its `c` lower limits."""
+        matrix = np.zeros((len(self.constraints), self.bounds.shape[-1]))
+        for row, (indices, coefficients, _) in zip(matrix, self.constraints, strict=True):
+            row[indices.tolist()] = coefficients.tolist()
+        return matrix, np.array([rhs for _, _, rhs in self.constraints])
+
+    @cached_property
+    def tied(self) -> list[int]:
+        """The columns that the constraints name."""
+        return sorted({column for indices, _, _ in self.constraints for column in indices.tolist()})
+
+    @cached_property
+    def polytope(self) -> Polytope:
+        """The domain on those columns."""
+        (matrix, rhs), tied = self.system, self.tied
+        bounds, is_whole = as_array(self.bounds)[:, tied], np.isin(tied, self.integers)
+        return shared_polytope(bounds, matrix[:, tied], rhs, is_whole)
 
     def with_source(self, source: int, column: int) -> "Domain":
         """This domain with a fixed source column inserted."""
@@ -74,26 +97,37 @@ class Domain:
                 values.append([lower])
             else:
                 return self
-        if math.prod(map(len, values)) > _ENUMERATED_ROWS:
+        if math.prod(map(len, values)) > (_SIFTED_ROWS if self.constraints else _ENUMERATED_ROWS):
             return self
-        rows = self.bounds.new_tensor(list(product(*values)))
-        return replace(self, candidates=rows[self.contains(rows)])
+        rows = torch.cartesian_prod(*map(self.bounds.new_tensor, values)).view(-1, len(values))
+        rows = rows[self.contains(rows)]
+        return self if len(rows) > _ENUMERATED_ROWS else replace(self, candidates=rows)
 
     def contains(self, X: Tensor) -> Tensor:
         """Flags of shape `...` for the `... x k` rows that meet the bounds and constraints."""
         inside = (X.ge(self.bounds[0]) & X.le(self.bounds[1])).all(-1)
-        for indices, coefficients, rhs in self.constraints:
-            rounding = torch.finfo(X.dtype).eps * X[..., indices].abs()
-            slack = (1e-9 * self.width[indices] + rounding) @ coefficients.abs()
-            inside &= X[..., indices] @ coefficients >= rhs - slack
+        if self.constraints:
+            matrix, rhs = map(X.new_tensor, self.system)
+            rounding = 1e-9 * self.width + 2 * torch.finfo(X.dtype).eps * X.abs()
+            inside &= (X @ matrix.T + rounding @ matrix.abs().T >= rhs).all(-1)
         return inside
 
-    def snap(self, X: Tensor) -> Tensor:
+    def clip(self, X: Tensor) -> Tensor:
         """Move rows into the box and round their integer columns."""
         X = X.clamp(self.bounds[0], self.bounds[1])
         if self.integers:
             X[..., self.integers] = X[..., self.integers].round()
         return X
+
+    def snap(self, X: Tensor, held: int | None = None) -> Tensor:
+        """Move rows into the domain, leaving the `held` column. A row that cannot stays outside."""
+        if self.constraints:
+            X = X.clamp(self.bounds[0], self.bounds[1])
+            tied = as_array(X[..., self.tied])
+            is_held = np.array([column == held for column in self.tied])
+            nearest = self.polytope.project(tied.reshape(-1, len(self.tied)), is_held)
+            X[..., self.tied] = X.new_tensor(nearest).view(tied.shape)
+        return self.clip(X)
 
     def sample(self, count: int, generators: Sequence[np.random.Generator], blur: bool) -> Tensor:
         """Space-filling rows of shape `count x replicates x k`, one generator a replicate.
@@ -126,15 +160,13 @@ class Domain:
         for column, codes in self.categories.items():
             position = (unit[..., column] * len(codes)).long().clamp_max(len(codes) - 1)
             X[..., column] = X.new_tensor(codes)[position]
-        if self.constraints:
-            X = self.snap(X)
-            self._redraw_infeasible(X, generators)
-        return self.snap(X)
+        X = self.clip(X)
+        return self._redrawn(X, self.polytope.filling, generators) if self.constraints else X
 
     def corners(self, count: int, generators: Sequence[np.random.Generator]) -> Tensor:
         """Up to `count x replicates x k` corners of the box, in any categories.
 
-        If `count` allows, these are all the corners. The constraints may exclude some of them.
+        If `count` allows, these are all the corners. Constraints have corners of their own.
         """
         free = self._free_columns()
         X = replace(self, constraints=()).sample(min(count, 2 ** len(free)), generators, blur=False)
@@ -145,6 +177,8 @@ class Domain:
         is_upper[..., counted] = is_upper.new_tensor(digits)
         corners = self.bounds[1].where(is_upper, self.bounds[0])
         corners[..., list(self.categories)] = X[..., list(self.categories)]
+        if self.constraints:
+            return self._redrawn(corners, self.polytope.corners, generators)
         return corners
 
     def neighbours(self, count: int) -> Tensor:
@@ -156,24 +190,14 @@ class Domain:
     def _free_columns(self) -> list[int]:
         return (self.bounds[1] > self.bounds[0]).nonzero().flatten().tolist()
 
-    def _redraw_infeasible(self, X: Tensor, generators: Sequence[np.random.Generator]) -> None:
-        columns = torch.cat([indices for indices, _, _ in self.constraints]).unique()
-        constraints = [
-            (torch.searchsorted(columns, indices), coefficients, rhs)
-            for indices, coefficients, rhs in self.constraints
-        ]
-        for rows, rng in zip(X.unbind(1), generators, strict=True):
-            outside = (~self.contains(rows)).nonzero()
-            if len(outside):
-                with torch.device(X.device):
-                    rows[outside, columns] = get_polytope_samples(
-                        len(outside),
-                        self.bounds[:, columns],
-                        inequality_constraints=constraints,
-                        seed=int(rng.integers(2**31)),
-                        n_burnin=100,
-                        n_thinning=4,
-                    )
+    def _redrawn(
+        self, X: Tensor, points: np.ndarray, generators: Sequence[np.random.Generator]
+    ) -> Tensor:
+        """`r x replicates x k` rows, with some of the polytope's `points` for those outside it."""
+        picks = np.stack([np.resize(rng.permutation(len(points)), len(X)) for rng in generators], 1)
+        inside = X.clone()
+        inside[..., self.tied] = X.new_tensor(points[picks])
+        return X.where(self.contains(X).unsqueeze(-1), inside)
 
 
 @lru_cache(maxsize=32)

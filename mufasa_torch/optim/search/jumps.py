@@ -24,6 +24,9 @@ def try_other_levels(
             options[..., column] = X.new_tensor(codes).view(-1, 1, 1)
         else:
             options[..., column] += X.new_tensor([-1, 1]).view(-1, 1, 1)
+            if domains[0].constraints:
+                pairs = zip(domains, options, strict=True)
+                options = torch.stack([each.snap(rows, held=column) for each, rows in pairs])
         X, values = scorer.keep_better(domains, X, values, options)
     return X, values
 
@@ -36,7 +39,7 @@ def try_faces(
     In many dimensions nearly every corner of the box is a local maximum of a GP's variance.
     """
     stops = torch.stack(
-        [each.snap(torch.cat([each.bounds, each.bounds.mean(0, keepdim=True)])) for each in domains]
+        [each.clip(torch.cat([each.bounds, each.bounds.mean(0, keepdim=True)])) for each in domains]
     )
     categories = list(domains[0].categories)
     stops[:, -1, categories] = stops[:, 0, categories]

@@ -33,8 +33,7 @@ class Search:
         max_iterations: The most iterations of a gradient search.
         reference_points: The number of points over which the integrated variance is taken.
         optimizer: `"batched"` climbs from all starts of all replicates in one batch.
-            `"optimize_acqf"` hands the same starts to BoTorch, as is always done under linear
-            constraints.
+            `"optimize_acqf"` hands the same starts to BoTorch.
     """
 
     raw_samples: int = 64
@@ -150,7 +149,7 @@ def _climb(
     """Improve `domains x r x replicates x k` starts; one that ends up vetoed stays put."""
     held = [*domains[0].categories, *(() if relax_integers else domains[0].integers)]
     with torch.enable_grad():
-        if search.optimizer == "optimize_acqf" or domains[0].constraints:
+        if search.optimizer == "optimize_acqf":
             ends = climb_with_botorch(scorer, domains, X, worthwhile, held, search.max_iterations)
         else:
             ends = climb_batched(
