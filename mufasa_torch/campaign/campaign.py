@@ -9,11 +9,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
+from gpytorch.kernels import Kernel
 
 from mufasa_torch.campaign import storage, views
 from mufasa_torch.campaign.checkpoint import Files
 from mufasa_torch.campaign.ledger import Ledger
-from mufasa_torch.campaign.limits import MAX_BATCH, check_limit
+from mufasa_torch.campaign.limits import (
+    MAX_BATCH,
+    MAX_INPUTS,
+    MAX_INPUTS_OF_OWN_KERNEL,
+    check_limit,
+)
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
 from mufasa_torch.campaign.receipts import receipts_folder
@@ -21,6 +27,7 @@ from mufasa_torch.campaign.runner import Runner, functions_by_id
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import Cost, Goal, is_number, parse_spec, whole_number
 from mufasa_torch.campaign.start import Allowance
+from mufasa_torch.campaign.surrogate import read_kernel
 from mufasa_torch.campaign.tables import Table, as_frame
 from mufasa_torch.campaign.workers import Workers
 from mufasa_torch.models import MultiFidelityLVGP
@@ -47,6 +54,8 @@ class Campaign:
         seed: With the same seed and the same calls, a campaign asks for the same points.
         candidates: A finite pool to choose from, a row for each. Columns that are not inputs
             are carried along.
+        covar_module: A GPyTorch kernel on the inputs, in their order and scaled to the unit cube.
+            Each fit works on a copy of it.
     """
 
     def __init__(
@@ -59,14 +68,19 @@ class Campaign:
         seed: int = 0,
         *,
         candidates: Table | None = None,
+        covar_module: Kernel | None = None,
     ) -> None:
         frame = None if candidates is None else as_pool_frame(candidates, response)
         described = inputs if frame is None else infer_inputs(frame, inputs)
-        spec = parse_spec(described, sources, target, goal, response, pooled=frame is not None)
+        most = MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL
+        spec = parse_spec(
+            described, sources, target, goal, response, pooled=frame is not None, max_inputs=most
+        )
         space = Space(spec.inputs)
         self._spec = spec
         self._ledger = Ledger(spec, space, None if frame is None else Pool(frame, space))
         self._planner = Planner(self._ledger, whole_number(seed, "seed", minimum=0))
+        self._planner.surrogate.covar_module = read_kernel(covar_module, len(spec.inputs))
         self._files = Files(self._planner)
 
     def tell(self, table: Table) -> None:
@@ -247,25 +261,34 @@ class Campaign:
         return views.plot(self._planner.surrogate, kind, ax)
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write the campaign as JSON, atomically. A cost that is a function is left out.
+        """Write the campaign as JSON, atomically. Cost functions and kernels are left out.
 
         A file with results that this campaign lacks is kept beside the new one, with a warning.
         """
         self._files.save(path)
 
     @classmethod
-    def load(cls, path: str | PathLike[str], *, costs: Mapping[str, Cost] | None = None) -> Self:
+    def load(
+        cls,
+        path: str | PathLike[str],
+        *,
+        costs: Mapping[str, Cost] | None = None,
+        covar_module: Kernel | None = None,
+    ) -> Self:
         """Read a saved campaign, which then asks for what the saved one would have.
 
         Args:
             path: The file, which is never changed.
             costs: Costs to use in place of the saved ones. Those that were functions are needed.
+            covar_module: The kernel as it was first given. It is needed if the campaign had one.
 
         Raises:
             ValueError: If the file is damaged, or of a newer version.
         """
         saved = storage.read(Path(path))
         sources = saved.source_specs(costs or {})
+        saved.require_kernel(covar_module)
+        kernel = read_kernel(covar_module, len(saved.inputs))  # A fault here is not the file's.
         try:
             campaign = cls(
                 saved.inputs,
@@ -275,6 +298,7 @@ class Campaign:
                 saved.response,
                 saved.seed,
                 candidates=saved.candidates,
+                covar_module=kernel,
             )
             storage.restore(campaign._planner, saved, receipts_folder(Path(path)))
         except ValueError as error:

@@ -1,7 +1,8 @@
 """The sizes past which a campaign refuses at once, rather than run out of time or memory."""
 
 MAX_RUNS = 5_000  # Told and pending together. An exact GP's time grows with the cube of this.
-MAX_INPUTS = 500
+MAX_INPUTS = 500  # The fit's time grows with the cube of the number of length scales.
+MAX_INPUTS_OF_OWN_KERNEL = 5_000  # Enough for a fingerprint, which needs none.
 MAX_SOURCES = 50
 MAX_CATEGORIES = 200  # Of one input.
 MAX_BATCH = 1_000

@@ -73,17 +73,25 @@ class Spec:
 
 
 def parse_spec(
-    inputs: Any, sources: Any, target: Any, goal: Any, response: Any, *, pooled: bool = False
+    inputs: Any,
+    sources: Any,
+    target: Any,
+    goal: Any,
+    response: Any,
+    *,
+    pooled: bool = False,
+    max_inputs: int = MAX_INPUTS,
 ) -> Spec:
     """Check the arguments of `Campaign` that bear these names.
 
     Args:
         pooled: Whether the points come from a pool, in which an input may be constant.
+        max_inputs: The limit on their number.
 
     Raises:
         ValueError: Naming the input or source at fault, and the cause.
     """
-    _check_names(inputs, "inputs", "{'thickness': (0.5, 4.0)}", MAX_INPUTS)
+    _check_names(inputs, "inputs", "{'thickness': (0.5, 4.0)}", max_inputs)
     _check_names(sources, "sources", "{'rig test': 1000}", MAX_SOURCES)
     if goal not in GOALS:
         raise ValueError(f"The goal must be one of {listed(GOALS)}, not {goal!r}.")

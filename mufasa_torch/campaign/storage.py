@@ -16,7 +16,8 @@ from mufasa_torch.campaign.specs import Cost, Goal, listed, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
 
 FORMAT = "mufasa-campaign"
-VERSION = 2  # Version 1 lacks `attempts`, `ticket` and `retracted`, and takes their defaults.
+# Version 1 lacks `attempts`, `ticket`, `retracted` and `covar_module`, and takes their defaults.
+VERSION = 2
 
 NonNegative = Annotated[float, Field(ge=0)]
 
@@ -72,10 +73,19 @@ class SavedCampaign(Strict):
     goal: Goal
     response: str
     seed: int
+    covar_module: str | None = None  # The name of its class.
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
     retracted: list[SavedRun] = []
     fit: SavedFit
     candidates: dict[str, list[Any]] | None
+
+    def require_kernel(self, covar_module: object) -> None:
+        """Refuse to go on with the stock kernel in place of the user's."""
+        if self.covar_module is not None and covar_module is None:
+            raise ValueError(
+                f"The campaign had a {self.covar_module} as its kernel, which a file cannot hold. "
+                "Pass it again: Campaign.load(path, covar_module=kernel)."
+            )
 
     def source_specs(self, costs: Mapping[str, Cost]) -> dict[str, Any]:
         """The sources as `Campaign` takes them, with `costs` in place of the saved ones."""
@@ -112,6 +122,7 @@ def describe(planner: Planner) -> SavedCampaign:
         goal=spec.goal,
         response=spec.response,
         seed=planner.seed,
+        covar_module=_kernel_name(planner),
         runs=_saved_runs(ledger, ledger.runs),
         retracted=_saved_runs(ledger, ledger.retracted),
         fit=SavedFit(
@@ -121,6 +132,11 @@ def describe(planner: Planner) -> SavedCampaign:
         ),
         candidates=ledger.pool.columns() if ledger.pool else None,
     )
+
+
+def _kernel_name(planner: Planner) -> str | None:
+    kernel = planner.surrogate.covar_module
+    return None if kernel is None else type(kernel).__name__
 
 
 def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
@@ -137,6 +153,8 @@ def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
 def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
     ledger, surrogate, fit = planner.ledger, planner.surrogate, campaign.fit
+    if campaign.covar_module != _kernel_name(planner):
+        fit = SavedFit()  # Those are the hyperparameters of another kernel.
     surrogate.fitted_rows = fit.rows
     surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
     ledger.runs = _restored_runs(ledger, campaign.runs)

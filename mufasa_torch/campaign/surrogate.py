@@ -1,15 +1,18 @@
 """The model of a campaign's observations."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mufasa_torch.campaign.ledger import Ledger, Run
 from mufasa_torch.models import ModelAverage, MultiFidelityLVGP, diagnose_sources
+from mufasa_torch.models.arguments import read_covar_module
 
 PREDICTION_CHUNK = 128  # A posterior holds the covariance of all the points it is given.
 
@@ -25,6 +28,12 @@ def encode_runs(ledger: Ledger, runs: Sequence[Run]) -> Tensor:
     return as_tensor(np.column_stack([X, [run.source for run in runs]]))
 
 
+def read_kernel(covar_module: Kernel | None, num_inputs: int) -> Kernel | None:
+    """A copy of the user's kernel, tried out now rather than once the start design is paid for."""
+    rows = as_tensor(np.tri(2, num_inputs + 1))
+    return read_covar_module(deepcopy(covar_module), None, rows, num_inputs)
+
+
 class Surrogate:
     """Fits the model when it is needed, each time starting from the fit that was last acted on.
 
@@ -32,6 +41,7 @@ class Surrogate:
     that on. So looking at the model changes nothing, and a saved campaign can rebuild it.
 
     Attributes:
+        covar_module: The user's kernel, which is never fitted itself.
         fitted_rows: The number of observations at the last `remember`.
         started_from: Where that fit started: the start for as long as nothing more is observed.
         ended_at: Where it ended: the start from then on.
@@ -39,6 +49,7 @@ class Surrogate:
 
     def __init__(self, ledger: Ledger, seed: int) -> None:
         self.ledger, self.seed = ledger, seed
+        self.covar_module: Kernel | None = None
         self.fitted_rows = 0
         self.started_from: list[float] | None = None
         self.ended_at: list[float] | None = None
@@ -120,5 +131,6 @@ class Surrogate:
             cat_dims=list(space.cat_levels),
             cat_levels=space.cat_levels,
             bounds=as_tensor(space.scale()),
+            covar_module=deepcopy(self.covar_module),
             **noise,
         )

@@ -31,6 +31,7 @@ class Schedule:
         max_step: The most that a variable may move in a step.
         first_step: The length of the first step where the objective gives no curvature.
         margin: In a race, how far behind its group's leader a problem may be even at no pace.
+        head_start: The steps before the race begins, since a problem's pace says little at first.
     """
 
     max_iterations: int
@@ -38,10 +39,9 @@ class Schedule:
     max_step: float
     first_step: float | None = None
     margin: float = 0.0
+    head_start: int = 5
 
 
-# The pace of a problem says little at first.
-_STEPS_BEFORE_THE_RACE = 5
 # A problem that is behind gets this many steps at its present pace to catch up.
 _PATIENCE = 15
 
@@ -97,7 +97,7 @@ def descend(
         best_x[index], best_value[index] = descent.x, descent.value
 
         active = np.maximum(promised, gain) > schedule.tolerance
-        if groups is not None and iteration >= _STEPS_BEFORE_THE_RACE:
+        if groups is not None and iteration >= schedule.head_start:
             leaders = np.full(groups.max() + 1, np.inf)
             np.minimum.at(leaders, groups, best_value)
             behind = descent.value - leaders[groups[index]]

@@ -114,7 +114,7 @@ def test_version_1_becomes_version_2_with_nothing_changed(tmp_path):
     Campaign.load(VERSION_1).save(tmp_path / "c.json")
     old = json.loads(VERSION_1.read_text())
     runs = [run | {"attempts": 0, "ticket": None} for run in old["runs"]]
-    expected = old | {"version": 2, "runs": runs, "retracted": []}
+    expected = old | {"version": 2, "runs": runs, "retracted": [], "covar_module": None}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 

@@ -3,12 +3,20 @@
 import numpy as np
 import torch
 from botorch import fit_gpytorch_mll
+from gpytorch.kernels import Kernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from mufasa_torch import MultiFidelityLVGP
 
 BOUNDS = torch.tensor([[-1.0, 10.0], [2.0, 50.0]], dtype=torch.float64)
 COSTS = {0: 100.0, 1: 10.0, 2: 1.0}
+
+
+class Tanimoto(Kernel):
+    def forward(self, x1, x2, diag=False, **params):
+        shared = x1 @ x2.mT
+        value = shared / (x1.sum(-1).unsqueeze(-1) + x2.sum(-1).unsqueeze(-2) - shared)
+        return value.diagonal(dim1=-2, dim2=-1) if diag else value
 
 
 def inputs(*shape, seed=0):

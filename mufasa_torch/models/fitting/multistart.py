@@ -156,6 +156,8 @@ def _best_of(
         max_step=2.0,
         groups=replicate,
         margin=1.0,
+        # BFGS must first learn the curvature. Raced sooner, it often misses a kernel's period.
+        head_start=5 if isinstance(loss, Loss) else 20,
     )
     value, winner = values.min(dim=0)
     return starts.take_along_dim(winner[None, :, None], dim=0)[0], value

@@ -19,6 +19,7 @@ from mufasa_torch import (
 from mufasa_torch.models.general.loss import AutogradLoss
 from tests.models.helpers import (
     BOUNDS,
+    Tanimoto,
     assert_close,
     at,
     brute_force,
@@ -32,13 +33,6 @@ from tests.models.helpers import (
 
 X, Y = data()
 TEST_X = rows(5, seed=1)
-
-
-class Tanimoto(Kernel):
-    def forward(self, x1, x2, diag=False, **params):
-        shared = x1 @ x2.mT
-        value = shared / (x1.sum(-1).unsqueeze(-1) + x2.sum(-1).unsqueeze(-2) - shared)
-        return value.diagonal(dim1=-2, dim2=-1) if diag else value
 
 
 class OneAtATime(Kernel):
