@@ -37,8 +37,8 @@ def fit_model(model: CachedExactGP, warm_start: Any, options: dict[str, Any]) ->
         )
     if parameters.shared:
         raise UnsupportedError(
-            f"`fit` treats each replicate on its own, but they share {parameters.shared}. Give "
-            f"those modules `batch_shape={tuple(model.batch_shape)}`, or use `fit_gpytorch_mll`."
+            f"The fit treats each replicate on its own, but they share {parameters.shared}. Give "
+            f"those modules `batch_shape={tuple(model.batch_shape)}`."
         )
     frozen = current.new_tensor(parameters.frozen, dtype=torch.bool)
     if warm_start is not None:
@@ -66,7 +66,7 @@ def fit_mll(
     model, names = mll.model, [field.name for field in fields(Attempts)]
     policy = {name: value for name, value in options.items() if name in names}
     options = {name: value for name, value in options.items() if name not in names}
-    is_own = not (closure or optimizer or optimizer_kwargs or model.hyperparameters().shared)
+    is_own = not (closure or optimizer or optimizer_kwargs)
     is_own = is_own and type(mll) is ExactMarginalLogLikelihood
     if options and not is_own:
         raise UnsupportedError(f"{sorted(options)} apply only to the model's own fit.")
