@@ -137,13 +137,17 @@ class LogVariance(ClosedFormScore):
 
 
 class LogImprovement(ClosedFormScore):
-    """The logarithm of the expected improvement at the target's rows, in units of its scale."""
+    """The logarithm of the expected improvement at the target's rows, in units of its scale.
 
-    def __init__(self, model: Snapshot, maximize: bool) -> None:
+    The `batch` of values to improve on are `best`, by default the target's best outcomes.
+    """
+
+    def __init__(self, model: Snapshot, maximize: bool, best: Tensor | None = None) -> None:
         super().__init__(model)
+        best = model.best(maximize) if best is None else best
         target = [model.structure.sources.reference]
         unit = model.scale[..., target].abs() * (1 if maximize else -1)
-        prior_gain = model.prior_mean[..., target] - model.best(maximize).unsqueeze(-1)
+        prior_gain = model.prior_mean[..., target] - best.unsqueeze(-1)
         self._prior_gain = (prior_gain / unit).unsqueeze(-1)
         self._sign = (model.scale[..., target] / unit).unsqueeze(-1)
         self._weights = model.innovations * self._sign

@@ -110,7 +110,8 @@ class Campaign:
             remaining_iterations: How many more runs there can be, these included.
 
         Returns:
-            The inputs and "source"; from a pool, its other columns too.
+            The inputs and "source"; from a pool, its other columns too. Its `attrs` hold
+            the `expected_gain`.
 
         Raises:
             NoCandidateError: If not one run is left to ask for.
@@ -127,7 +128,9 @@ class Campaign:
             if math.isfinite(budget):
                 cause = f"no new run that would help can be had for {budget:g}"
             raise NoCandidateError(f"Nothing is left to ask for: {cause}.")
-        return self._ledger.frame(runs, results=False)
+        asked = self._ledger.frame(runs, results=False)
+        asked.attrs["expected_gain"] = self.expected_gain
+        return asked
 
     def add_pending(self, table: Table) -> None:
         """Note runs under way that were not asked for: a table of the inputs and "source"."""
@@ -150,6 +153,7 @@ class Campaign:
         budget: float | None = None,
         max_iterations: int = 200,
         *,
+        tolerance: float | None = None,
         checkpoint: str | PathLike[str] | None = None,
         executor: Executor | None = None,
         workers: int | None = None,
@@ -167,6 +171,9 @@ class Campaign:
             functions: For each source to use, `f(**inputs) -> float`.
             budget: The most that this call may spend, start design included.
             max_iterations: The most evaluations that this call may make.
+            tolerance: Ends the call early, once the best observation is very likely within this
+                much of the optimum, or a fit's predicted root mean square error is under it.
+                It is in the response's units.
             checkpoint: A file to lock, and to save every run to. Resume with `Campaign.load`.
             executor: A `concurrent.futures` executor on which to evaluate several at once.
             workers: How many to keep going. By default, the executor's number of workers.
@@ -179,6 +186,8 @@ class Campaign:
         Returns:
             The rows that this call added to `observations`.
         """
+        if tolerance is not None and not (is_number(tolerance) and 0 < tolerance < math.inf):
+            raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
         runner = Runner(
             self._planner,
             functions_by_id(functions, self._spec),
@@ -187,6 +196,7 @@ class Campaign:
             max_failures=whole_number(max_failures, "max_failures", minimum=1),
             workers=Workers(executor, workers, timeout),
             progress=progress,
+            tolerance=tolerance,
         )
         told_before = len(self._ledger.having("done", "failed"))
         with self._files.recording(checkpoint) as (save, receipts):
@@ -211,6 +221,15 @@ class Campaign:
     def pending(self) -> pd.DataFrame:
         """The runs that were asked for, and not yet told or withdrawn."""
         return self._ledger.frame(self._ledger.having("pending"), results=False)
+
+    @property
+    def expected_gain(self) -> float:
+        """What was still to gain at the last `ask`, in the response's units.
+
+        It is the most that one more run of the target was expected to improve on the best or, for
+        a fit, the predicted root mean square error. It is NaN until the start design is done.
+        """
+        return self._planner.expected_gain
 
     @property
     def model(self) -> MultiFidelityLVGP:

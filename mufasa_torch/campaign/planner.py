@@ -12,15 +12,20 @@ from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.start import Allowance, StartDesign
 from mufasa_torch.campaign.surrogate import Surrogate, as_tensor, encode_runs
 from mufasa_torch.optim import NoCandidateError, suggest
+from mufasa_torch.optim.stopping import is_settled
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """A run, why it was chosen, and each source id's best benefit per cost."""
+    """A run, why it was chosen, and each source id's best benefit per cost.
+
+    The expected gain is that of `Step`, and NaN in the start design.
+    """
 
     run: Run
     reason: str
     scores: dict[int, float] = field(default_factory=dict)
+    expected_gain: float = math.nan
 
 
 class Planner:
@@ -30,13 +35,22 @@ class Planner:
         self.ledger, self.seed = ledger, seed
         self.surrogate = Surrogate(ledger, seed)
         self.last_choices: list[Proposal] = []
+        self.expected_gain, self.is_settled = math.nan, False
 
-    def ask(self, count: int, allowance: Allowance, *, extend_design: bool = True) -> list[Run]:
+    def ask(
+        self,
+        count: int,
+        allowance: Allowance,
+        *,
+        extend_design: bool = True,
+        tolerance: float | None = None,
+    ) -> list[Run]:
         """Choose up to `count` runs that the allowance can pay for together.
 
         Args:
             extend_design: Whether to go on filling the space once the whole start design has
                 been asked for, while its results are awaited.
+            tolerance: There are no runs, and `is_settled` holds, once the answer is this good.
         """
         count = int(min(count, allowance.iterations))
         check_limit(len(self.ledger.runs) + count, MAX_RUNS, "runs")
@@ -46,10 +60,22 @@ class Planner:
         else:
             runs = design.next_runs(count, extend=extend_design)
             choices = [Proposal(run, "space-filling start design") for run in runs]
+        if choices:
+            self.expected_gain = choices[0].expected_gain
+        self.is_settled = bool(choices) and self._is_within(tolerance)
+        if self.is_settled:
+            return []
         runs = [choice.run for choice in choices]
         self.ledger.runs += tuple(runs)
         self.last_choices = choices or self.last_choices
         return runs
+
+    def _is_within(self, tolerance: float | None) -> bool:
+        if tolerance is None:
+            return False
+        spec = self.ledger.spec
+        rows = sum(run.source == spec.target_id for run in self.ledger.having("done"))
+        return is_settled(spec.goal, self.expected_gain, tolerance, rows)
 
     def _adaptive(self, count: int, allowance: Allowance) -> list[Proposal]:
         # One at a time, so that a batch is cut short when the budget or the pool runs out.
@@ -74,7 +100,7 @@ class Planner:
         entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
         try:
             step = suggest(
-                self.surrogate.model(),
+                self.surrogate.fit(),
                 as_tensor(space.encode(space.box())),
                 self._costs(),
                 spec.goal,
@@ -108,7 +134,8 @@ class Planner:
             others = tuple(other for other in left.sources if other != source)
             return self._step(chosen, Allowance(others, left.budget, left.iterations))
         scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
-        return Proposal(run, step.reasons[0], scores)
+        assert step.expected_gain is not None
+        return Proposal(run, step.reasons[0], scores, float(step.expected_gain[0]))
 
     def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Proposal | None:
         """The model takes candidates with equal inputs for one, so the others come last."""

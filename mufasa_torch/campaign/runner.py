@@ -26,6 +26,7 @@ from mufasa_torch.campaign.screening import news_of_wild
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.campaign.workers import Attempt, Workers
+from mufasa_torch.optim.stopping import is_confirmed
 
 MAX_ATTEMPTS = 2
 # Ctrl-C reaches a solver's process too, and the campaign may notice it this much later.
@@ -64,6 +65,7 @@ class Runner:
     max_failures: int
     workers: Workers
     progress: bool
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         self.ledger = self.planner.ledger
@@ -144,7 +146,7 @@ class Runner:
                 left = left.after([run])
         if left.iterations < 1 or self._is_confirmed(left):
             return None
-        runs = self.planner.ask(1, left, extend_design=False)
+        runs = self.planner.ask(1, left, extend_design=False, tolerance=self.tolerance)
         return runs[0] if runs else None
 
     def _must_wait(self, run: Run) -> bool:
@@ -154,15 +156,10 @@ class Runner:
         return self.workers.are_threads and is_last and has_rival
 
     def _is_confirmed(self, left: Allowance) -> bool:
-        """Whether an optimisation has just made the last target run that it can afford.
-
-        Cheap runs after it could move the predicted optimum, with no way left to confirm that.
-        """
-        spec = self.ledger.spec
-        if spec.goal == "fit" or not self.started:
+        if not self.started:
             return False
-        last = self.started[-1]
-        return last.source == spec.target_id and left.budget < last.cost
+        spec, last = self.ledger.spec, self.started[-1]
+        return is_confirmed(spec.goal, last.source == spec.target_id, left.budget, last.cost)
 
     def _wait(self) -> None:
         futures = [attempt.future for attempt in self.in_flight.values()]
@@ -263,6 +260,8 @@ class Runner:
         target = self.ledger.spec.target_id
         if len(self.started) >= self.max_iterations:
             return "max_iterations"
+        if self.tolerance is not None and self.planner.is_settled:
+            return "within the tolerance"
         if self._keeps_failing(target):
             return "the target keeps failing"
         if not self.ledger.has_worked(target):

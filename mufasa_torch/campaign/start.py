@@ -8,15 +8,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.spatial import KDTree
-from scipy.stats import qmc
 
 from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.utils.designs import distance_to_nearest, sobol_points
 
 # The most that the design may take of the budget, and of the iterations.
 TARGET_SHARE = 0.3
 OTHERS_SHARE = 0.1
 ITERATION_SHARE = 1 / 3
+# What the design of each other source may cost, in runs of the target.
+OTHERS_SPEND = 0.6
 
 SOBOL_POINTS = 1024  # Looked through for a point that is new and affordable.
 
@@ -38,31 +39,32 @@ class StartDesign:
     """The design that follows on from the runs of a ledger.
 
     Each source has a Sobol sequence of its own; in a pool it takes the candidate farthest from
-    those it has. The target gets two or three runs. Each other source gets as many as one target
-    run would pay for, from 2 to 2d + 2. A small allowance shrinks the design, to one target run
-    at the least.
+    those it has. Each cheap source gets from 2 to 2d + 2 runs, as its cost allows, and the target
+    none: `suggest` places its first. Only where the others bring too few rows does the target make
+    up for them. A small allowance shrinks the design.
     """
 
     def __init__(self, ledger: Ledger, seed: int, allowance: Allowance) -> None:
         self.ledger, self.seed, self.allowance = ledger, seed, allowance
         self.target = ledger.spec.target_id
         self.fewest_rows = min(2 * len(ledger.space.inputs) + 2, 6)
+        space, middle = ledger.space, np.full(len(ledger.space.inputs), 0.5)
+        self.costs = [space.cost(s, space.from_unit(middle, s)) for s in ledger.spec.sources]
         self.sizes = self._sizes()
 
     def is_enough(self) -> bool:
         """Whether what has been told can carry adaptive steps.
 
-        Unless it is its only one, the target's last run is the last of the design. So this waits
-        for a design of ours to finish, and yet accepts a smaller one of the user's.
+        This waits for a design of ours to finish, and yet accepts a smaller one of the user's.
         """
         done = self.ledger.having("done")
-        on_target = self._count(self.target, done)
-        if on_target == 0:
-            return False
+        if self._count(self.target, done) > 1 and len(done) >= self.fewest_rows:
+            return True
+        is_untried = not self._count(self.target, self.ledger.runs)
+        if is_untried and self.costs[self.target] > self.allowance.budget:
+            return False  # No survey could ever be put to use.
         short = self._short(self.ledger.having("done", "failed"))
-        if on_target > 1 and len(done) >= self.fewest_rows:
-            short = [source for source in short if source == self.target]
-        return all(self.next_run(source, [], math.inf) is None for source in short)
+        return bool(done) and all(self.next_run(source, [], math.inf) is None for source in short)
 
     def next_runs(self, count: int, *, extend: bool) -> list[Run]:
         """Up to `count` new runs: those the design lacks, then more like them if `extend`."""
@@ -71,15 +73,11 @@ class StartDesign:
         while len(runs) < count:
             so_far = [*self.ledger.runs, *runs]
             choices = [source for source in self._short(so_far) if source in sources]
-            if any(source != self.target for source in choices) and (
-                self._count(self.target, so_far) >= max(self.sizes[self.target] - 1, 1)
-            ):
-                choices = [source for source in choices if source != self.target]
             if not choices and extend:
-                choices = sources
+                choices = [source for source in sources if self.sizes[source]] or sources
             if not choices:
                 break
-            source = min(choices, key=lambda choice: self._progress(choice, so_far))
+            source = min(choices, key=lambda s: self._count(s, so_far) / max(self.sizes[s], 1))
             if run := self.next_run(source, runs, self.allowance.after(runs).budget):
                 runs.append(run)
             else:
@@ -87,27 +85,29 @@ class StartDesign:
         return runs
 
     def _sizes(self) -> list[int]:
-        spec, space, runs = self.ledger.spec, self.ledger.space, self.ledger.runs
+        runs, costs = self.ledger.runs, self.costs
         # Shares are of the whole campaign, or the design would shrink as it is carried out.
         budget = self.allowance.budget + math.fsum(run.cost for run in runs)
-        iterations = self.allowance.iterations + len(runs)
-        d = len(space.inputs)
-        costs = np.array([space.cost(s, space.from_unit(np.full(d, 0.5), s)) for s in spec.sources])
+        most_runs = ITERATION_SHARE * (self.allowance.iterations + len(runs))
+        d = len(self.ledger.space.inputs)
         others = [source for source in self.allowance.sources if source != self.target]
 
-        sizes = np.zeros(len(costs))
-        sizes[others] = np.minimum(
-            np.clip(costs[self.target] / costs[others], 2, 2 * d + 2),
-            OTHERS_SHARE * budget / (len(others) * costs[others]),
+        sizes = [0] * len(costs)
+        for source in others:
+            wanted = np.clip(OTHERS_SPEND * costs[self.target] / costs[source], 2, 2 * d + 2)
+            allowed = min(OTHERS_SHARE * budget / costs[source], most_runs) / len(others)
+            sizes[source] = int(min(wanted, allowed) + 1e-9)
+        failed = self.ledger.having("failed")
+        from_others = sum(
+            max(size, self._count(source, runs)) - self._count(source, failed)
+            for source, size in enumerate(sizes)
+            if source != self.target
         )
-        wanted = min(d + 1, 3) if others else self.fewest_rows
-        most_runs = ITERATION_SHARE * iterations
-        affordable = TARGET_SHARE * budget / costs[self.target]
-        on_target = max(1, int(min(wanted, affordable, most_runs / (2 if others else 1))))
-        if others:
-            sizes = np.minimum(sizes, max(most_runs - on_target, 0) / len(others))
-        sizes[self.target] = on_target
-        return [int(size) for size in sizes]
+        if from_others < (2 if others else self.fewest_rows):
+            affordable = TARGET_SHARE * budget / costs[self.target]
+            wanted = self.fewest_rows - from_others
+            sizes[self.target] = max(1, int(min(wanted, affordable, most_runs)))
+        return sizes
 
     def _count(self, source: int, runs: Sequence[Run]) -> int:
         # The target's failures are made up for. Another source's are not: it may never work.
@@ -116,9 +116,6 @@ class StartDesign:
 
     def _short(self, runs: Sequence[Run]) -> list[int]:
         return [s for s in self.allowance.sources if self._count(s, runs) < self.sizes[s]]
-
-    def _progress(self, source: int, runs: Sequence[Run]) -> tuple[float, bool]:
-        return self._count(source, runs) / max(self.sizes[source], 1), source != self.target
 
     def next_run(self, source: int, planned: list[Run], budget: float) -> Run | None:
         """The next run of a source, or None if it has no new point that can be paid for."""
@@ -140,8 +137,7 @@ class StartDesign:
         self, source: int, taken: list[Run], generator: np.random.Generator
     ) -> np.ndarray:
         space = self.ledger.space
-        power = math.ceil(math.log2(SOBOL_POINTS + 8 * len(taken)))
-        unit = qmc.Sobol(len(space.inputs), rng=generator).random_base2(power)
+        unit = sobol_points(SOBOL_POINTS + 8 * len(taken), len(space.inputs), generator)
         points = space.from_unit(unit[len(taken) :], self.ledger.spec.sources[source])
         return points[self._distance(space.to_unit(points), taken) > 1e-9]
 
@@ -157,5 +153,4 @@ class StartDesign:
 
     def _distance(self, unit: np.ndarray, taken: list[Run]) -> np.ndarray:
         """From each point of the unit cube to the nearest run; infinite without runs."""
-        tree = KDTree(self.ledger.space.to_unit(self.ledger.points(taken)))
-        return np.asarray(tree.query(unit)[0])
+        return distance_to_nearest(unit, self.ledger.space.to_unit(self.ledger.points(taken)))

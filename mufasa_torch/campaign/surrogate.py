@@ -58,6 +58,14 @@ class Surrogate:
         self._average: tuple[MultiFidelityLVGP, ModelAverage] | None = None
 
     def model(self) -> MultiFidelityLVGP:
+        """The fit, once it has something to say about the target."""
+        spec = self.ledger.spec
+        if not self.ledger.has_worked(spec.target_id):
+            raise ValueError(f"There is no model until the target, {spec.target!r}, is observed.")
+        return self.fit()
+
+    def fit(self) -> MultiFidelityLVGP:
+        """The model of whatever has been observed."""
         done = self.ledger.having("done")
         if self._model is None or self._modelled != done:
             model = self._build(done)
@@ -72,7 +80,7 @@ class Surrogate:
 
     def remember(self) -> None:
         """Make the present fit the start of the next."""
-        model = self.model()
+        model = self.fit()
         if len(model.train_Y) != self.fitted_rows:
             moved_on = len(model.train_Y), self.ended_at, model.hyperparameter_vector().tolist()
             self.fitted_rows, self.started_from, self.ended_at = moved_on
@@ -115,8 +123,6 @@ class Surrogate:
 
     def _build(self, done: list[Run]) -> MultiFidelityLVGP:
         spec, space = self.ledger.spec, self.ledger.space
-        if not self.ledger.has_worked(spec.target_id):
-            raise ValueError(f"There is no model until the target, {spec.target!r}, is observed.")
         ids = range(len(spec.sources))
         noise: dict[str, Any] = {}
         if any(run.noise is not None for run in done):

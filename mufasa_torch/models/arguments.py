@@ -57,11 +57,14 @@ def read_columns(
     source_column = position("source_feature", source_feature)
     source_ids = ids(source_column, sources, "source id", "sources")
     has_target = (train_X[..., source_column] == target_source).any(-1)
-    if not has_target.all():
+    # A target that is neither observed nor declared is more likely a slip than an opening.
+    is_declared = sources is not None and target_source in source_ids
+    if not (has_target.all() or (is_declared and train_X.shape[-2])):
         where = f" in batch {(~has_target).nonzero()[0].tolist()}" if has_target.dim() else ""
         raise DataError(
             f"`train_X` has no observation of the target source{where}: `target_source` is "
-            f"{target_source}, and the sources are {sorted(map(int, source_ids))}."
+            f"{target_source}, and the sources are {sorted(map(int, source_ids))}. To start from "
+            "the other sources alone, name all of them and the target in `sources`."
         )
 
     columns = sorted({position("cat_dims", column) for column in cat_dims})
@@ -82,6 +85,8 @@ def read_parts(variant: str, without: Collection[str], num_sources: int) -> froz
     """Which of `ROBUST_PARTS` the model has."""
     check_choice("variant", variant, ("robust", "paper"))
     without = [without] if isinstance(without, str) else without
+    # Programs may still know the doubt by its first name.
+    without = ["doubt" if part == "veto" else part for part in without]
     for part in without:
         check_choice("without", part, ROBUST_PARTS)
     if variant == "paper":

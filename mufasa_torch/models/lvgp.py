@@ -53,7 +53,7 @@ class MultiFidelityLVGP(CachedExactGP):
             `train_Yvar` is given.
         nugget: A variance added to every observation, relative to its source's prior variance.
         without: Parts of the robust variant to leave out: `"priors"`, `"scales"`, `"signs"`,
-            `"offsets"`, `"discrepancy"`, `"detail"` or `"veto"`.
+            `"offsets"`, `"discrepancy"`, `"detail"` or `"doubt"`.
         input_transform: Replaces the default scaling; `None` for none. It must leave the source
             and categorical columns as they are. The priors expect inputs in the unit cube.
         outcome_transform: Replaces the default standardisation; `None` for none.

@@ -48,6 +48,11 @@ def preposterior_variance(
     return (variance - reduction).clamp_min(0.0).to(X.dtype)
 
 
+def one_row_reduction(covariance: Tensor, noisy_variance: Tensor) -> Tensor:
+    """What a row with this variance takes off that of a point with which it has this covariance."""
+    return covariance.square() / noisy_variance
+
+
 class Preposterior:
     """The pre-posterior analysis of fixed target inputs, for many candidates in turn.
 
@@ -94,7 +99,7 @@ class Preposterior:
             self._snapshot_blocks(X) if self.has_snapshot else self._joint_blocks(X)
         )
         if X.shape[-2] == 1:
-            shares = cross.square() / own
+            shares = one_row_reduction(cross, own)
         else:
             # At unit diagonal, the jitter that duplicate rows may need suits any outcome units.
             spread = own.diagonal(dim1=-2, dim2=-1).sqrt().unsqueeze(-1)

@@ -14,7 +14,7 @@ from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.columns import Columns
 
 KERNELS = ("rbf", "matern")
-ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "veto")
+ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "doubt")
 # The blocks that hold the logarithm of a standard deviation.
 DEVIATIONS = ("detail", "discrepancy", "shared_discrepancy", "offset", "noise")
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models.doubt import weigh_doubt
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint, Domain
@@ -62,10 +63,12 @@ def read_state(
     search: Search | None = None,
     seed: int | Sequence[int] | None = None,
     within_target: bool = True,
+    with_doubt: bool = False,
 ) -> StepState:
     """The state before a step's first row, from the arguments of `suggest`.
 
     With `within_target`, the target is of interest only where it can be sampled.
+    `with_doubt` adds the model's rival, which takes a fit.
     """
     if not isinstance(search, Search | None):
         raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
@@ -90,6 +93,8 @@ def read_state(
         iterations=read_limit("remaining_iterations", remaining_iterations, model),
         search=search or Search(),
         seeds=read_seeds(seed, model.batch_shape.numel()),
+        observed=model.train_X.shape[-2],
+        doubt=weigh_doubt(model) if with_doubt and isinstance(model, MultiFidelityLVGP) else None,
     ).with_pending(read_rows("X_pending", X_pending, model))
 
 

@@ -6,19 +6,23 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
 from mufasa_torch.acquisition.closed_form import ClosedFormScore
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.doubt import Doubt
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.costs import Costs
-from mufasa_torch.utils.rows import join_rows, with_source
+from mufasa_torch.utils.rows import join_rows, with_source, without_source
 
 # Rows this close in every column, relative to its range, are the same row.
 _SAME_ROW = {"box": 1e-4, "pool": 1e-9}
 # How far the doubt about a failed row reaches, as a share of each input's range.
 _FAILURE_RADIUS = 0.05
+# A rival less likely than this is not worth the time of its search.
+_NEGLIGIBLE_LOG_ODDS = -9.0
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,8 @@ class StepState:
         iterations: How many rows may still be sampled, likewise.
         search: The effort.
         seeds: A seed for each replicate.
+        observed: How many of `taken` are observed. The others follow them.
+        doubt: The rival of `model`, if it has one, with the same rows believed.
     """
 
     model: Snapshot
@@ -50,10 +56,34 @@ class StepState:
     iterations: Tensor
     search: Search
     seeds: Sequence[int]
+    observed: int
+    doubt: Doubt | None = None
 
     @property
     def structure(self) -> Columns:
         return self.model.structure
+
+    @property
+    def sign(self) -> int:
+        """The factor that makes larger outcomes the better ones."""
+        return -1 if self.goal == "minimize" else 1
+
+    @property
+    def taken_inputs(self) -> Tensor:
+        """The `batch x t x d` inputs of the observed and pending rows."""
+        return without_source(self.taken, self.structure.source_column)
+
+    def hypotheses(self) -> list[tuple["StepState", Tensor]]:
+        """The state under the joint model, then under its rival, each with its log probability."""
+        if self.doubt is None:
+            return [(self, torch.zeros_like(self.budget))]
+        rival, log_odds = self.doubt
+        # A replicate must fare alike whether or not others in its batch keep the rival in play.
+        log_odds = log_odds.masked_fill(log_odds < _NEGLIGIBLE_LOG_ODDS, -torch.inf)
+        hypotheses = [(replace(self, doubt=None), logsigmoid(-log_odds))]
+        if log_odds.isfinite().any():
+            hypotheses.append((replace(self, model=rival, doubt=None), logsigmoid(log_odds)))
+        return hypotheses
 
     def generators(self, purpose: int) -> list[np.random.Generator]:
         """Streams that depend on a replicate's seed and rows, and on no other replicate."""
@@ -83,7 +113,9 @@ class StepState:
         """The state once `batch x p x (d+1)` rows are under way."""
         if rows.shape[-2] == 0:
             return self
-        return replace(self, model=self.model.believe(rows), taken=join_rows(self.taken, rows))
+        doubt = self.doubt and self.doubt._replace(rival=self.doubt.rival.believe(rows))
+        taken = join_rows(self.taken, rows)
+        return replace(self, model=self.model.believe(rows), doubt=doubt, taken=taken)
 
     def is_new(self, rows: Tensor) -> Tensor:
         """`r x batch` flags for the `r x batch x (d+1)` rows that repeat no taken or failed one."""

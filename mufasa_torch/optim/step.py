@@ -13,7 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mufasa_torch.optim import arguments
-from mufasa_torch.optim.rules import custom, default, paper
+from mufasa_torch.optim.rules import custom, fitting, optimising, paper
 from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
     OPTIMISING_RULES,
@@ -53,6 +53,10 @@ class Step:
             search, so its score may be too low.
         reasons: Nested lists of shape `batch x q`, with the ground of each choice in words.
         candidate_index: From a pool, the `batch x q` rows of `candidates` that were chosen.
+        expected_gain: Under the default rule, what there was to gain before each of the
+            `batch x q` rows, in the outcome's units. For an optimum it is the most that one run
+            of the target is expected to improve on its best, which is infinite before the first.
+            For a fit it is the predicted root mean square error. Pending rows count as known.
     """
 
     X: Tensor
@@ -60,6 +64,7 @@ class Step:
     scores: dict[int, Tensor]
     reasons: list[Any]
     candidate_index: Tensor | None = None
+    expected_gain: Tensor | None = None
 
 
 @torch.inference_mode(False)  # The searches need gradients, whatever mode the caller is in.
@@ -153,10 +158,16 @@ def suggest(
         seed=seed,
         # An optimum counts only where the target can confirm it.
         within_target=goal != "fit" or second_stage == "target",
+        with_doubt=first_stage is None and second_stage is None and not shuffle,
     )
     domains, target, column = state.domains, state.structure.target, state.structure.source_column
     if second_stage == "target" and target not in domains:
         raise DataError(f'`second_stage="target"` needs the target {target} among `sources`.')
+    if goal != "fit" and second_stage is not None and not state.model.is_target().any(-1).all():
+        raise DataError(
+            "Only the default rule can seek an optimum before the target has been observed. "
+            "Leave out `second_stage` until then."
+        )
 
     decisions, rows, reasons = [], [], []
     # An acquisition function of the user's may draw from the global generator.
@@ -180,6 +191,7 @@ def suggest(
     )
     by_source = dict(zip(domains, scores, strict=True))
     interests = [decision.target_X for decision in decisions]
+    gains = [each.expected_gain for each in decisions if each.expected_gain is not None]
     return Step(
         X=X,
         target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
@@ -190,6 +202,7 @@ def suggest(
         candidate_index=None
         if candidates is None
         else _find(without_source(X, column), candidates),
+        expected_gain=torch.stack(gains, dim=-1) if gains else None,
     )
 
 
@@ -216,8 +229,7 @@ def _compose_rule(
         )
     if goal == "fit" and (first_stage in OPTIMISING_RULES or second_stage == "ei"):
         raise DataError('A rule of improvement needs `goal` "minimize" or "maximize", not "fit".')
-    integrates = second_stage == "integrated" or (second_stage is None and goal == "fit")
-    if first_stage is None and (shuffle or not integrates):
+    if first_stage is None and (shuffle or second_stage not in (None, "integrated")):
         first_stage = "mmse" if goal == "fit" else "ei"
     if shuffle and first_stage not in (*FITTING_RULES, "ei", "pi"):
         raise DataError("`shuffle` weighs modes by their values: name a rule that is positive.")
@@ -237,8 +249,8 @@ def _compose_rule(
     if second_stage is not None:
         return partial(paper.paper_rule, first_stage=locator, second_stage=second_stage)
     if goal == "fit":
-        return partial(default.fit_rule, first_stage=locator)
-    return partial(default.optimisation_rule, first_stage=first)
+        return partial(fitting.fit_rule, first_stage=locator)
+    return partial(optimising.optimisation_rule, first_stage=locator)
 
 
 def _winner(decision: paper.Decision, state: StepState, position: int) -> tuple[Tensor, Tensor]:

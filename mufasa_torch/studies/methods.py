@@ -24,6 +24,12 @@ class Method:
     target_only: bool = False
     budget_aware: bool = False
 
+    @property
+    def opens_without_target(self) -> bool:
+        """Whether the start design may hold the other sources alone."""
+        is_default_rule = self.rule == "two-stage" and self.suggest.get("second_stage") is None
+        return is_default_rule and not self.target_only
+
 
 def builtin_methods(goal: str) -> dict[str, Method]:
     """The methods that serve `goal`: the default, those of Table 1 or 2, and space filling."""

@@ -59,7 +59,9 @@ class Replicate:
 
     def _row(self, source: str | None) -> dict[str, Any]:
         goal, seen = self.setup.config.goal, self.Y[self.X[:, -1] == 0]
-        best = None if goal == "fit" else (seen.min() if goal == "minimize" else seen.max()).item()
+        best = None
+        if goal != "fit" and len(seen):
+            best = (seen.min() if goal == "minimize" else seen.max()).item()
         return {
             "iteration": self.iteration,
             "source": source,

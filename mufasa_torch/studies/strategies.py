@@ -13,12 +13,13 @@ from mufasa_torch.baselines import CoKriging, biased_sources, suggest_cokriging,
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.fitting import FitOptions
 from mufasa_torch.optim import Search, suggest
+from mufasa_torch.optim.stopping import is_confirmed
 from mufasa_torch.studies import space_filling
-from mufasa_torch.studies.designs import box_design, farthest_points
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.seeds import Stream, generator
 from mufasa_torch.studies.study_setup import StudySetup
+from mufasa_torch.utils.designs import box_design, farthest_points
 from mufasa_torch.utils.rows import with_source
 
 # Arguments that the study supplies, or that a config cannot express.
@@ -43,6 +44,11 @@ class Strategy:
         self.setup, self.name = setup, name
         self.method = setup.config.method(name)
         self.costs = {0: setup.costs[0]} if self.method.target_only else setup.costs
+        if not setup.start_sizes[0] and not self.method.opens_without_target:
+            raise StudyError(
+                f"start.sizes needs at least one point of the target, {setup.names[0]}, for the "
+                f"method {name!r}: only the default rule can start from the other sources alone"
+            )
         model_options, rule_options = self.options()
         require_known(f"option in custom.{name}.model", self.method.model, model_options)
         require_known(f"option in custom.{name}.suggest", self.method.suggest, rule_options)
@@ -78,10 +84,10 @@ class Strategy:
         """Whether the method has no further step to take, whatever the stop rules say."""
         if not self.method.budget_aware:
             return False
-        # As in a campaign, an optimisation ends on the last target sample that it can afford.
-        ends_on_target = self.setup.config.goal != "fit" and run.iteration and run.X[-1, -1] == 0
-        return run.remaining_budget < (
-            self.costs[0] if ends_on_target else min(self.costs.values())
+        goal, budget = self.setup.config.goal, run.remaining_budget
+        ended_on_target = bool(run.iteration and run.X[-1, -1] == 0)
+        return budget < min(self.costs.values()) or is_confirmed(
+            goal, ended_on_target, budget, self.costs[0]
         )
 
     def needs_model(self, iteration: int, last: bool) -> bool:

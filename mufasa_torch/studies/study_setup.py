@@ -16,10 +16,10 @@ from torch import Tensor
 
 from mufasa_torch.problems import MultiFidelityProblem, TableReplay
 from mufasa_torch.studies.config import PROBLEMS, Config
-from mufasa_torch.studies.designs import box_design, pool_design
 from mufasa_torch.studies.errors import StudyError, require_known
 from mufasa_torch.studies.seeds import Stream, generator
 from mufasa_torch.studies.user_code import UserCode, read_user_code
+from mufasa_torch.utils.designs import box_design, pool_design
 from mufasa_torch.utils.rows import with_source
 
 HISTORY_COLUMNS = ("method", "replicate", "iteration", "source", "cost", "best", "rrmse")
@@ -141,8 +141,8 @@ class StudySetup:
         require_known("source in start.sizes", sizes, self.names)
         if missing := [name for name in self.names if name not in sizes]:
             raise StudyError(f"start.sizes needs a size for the source {missing[0]!r}")
-        if sizes[self.names[0]] == 0:
-            raise StudyError(f"start.sizes needs at least one point of the target, {self.names[0]}")
+        if not any(sizes.values()):
+            raise StudyError("start.sizes needs at least one point")
         if self.candidates is not None and max(sizes.values()) > len(self.candidates):
             raise StudyError(f"start.sizes exceeds the table's {len(self.candidates)} candidates")
         return [sizes[name] for name in self.names]

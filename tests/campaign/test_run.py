@@ -136,11 +136,8 @@ def test_ctrl_c_keeps_what_finished_and_leaves_the_rest_pending(campaign, tmp_pa
 
 def test_ctrl_c_waits_for_running_evaluations_and_blames_no_point(campaign, monkeypatch):
     running, interrupted = threading.Barrier(3), threading.Event()
-    ask = campaign._planner.ask
 
     def interrupted_third_ask(*arguments, **options):
-        if len(campaign.pending) < 2:
-            return ask(*arguments, **options)
         running.wait(timeout=30)
         threading.Timer(0.05, interrupted.set).start()
         raise KeyboardInterrupt
@@ -153,6 +150,7 @@ def test_ctrl_c_waits_for_running_evaluations_and_blames_no_point(campaign, monk
 
         return evaluate
 
+    campaign.add_pending({"x": [0.2, 0.8], "source": ["hf", "lf"]})
     monkeypatch.setattr(campaign._planner, "ask", interrupted_third_ask)
     with ThreadPoolExecutor(3) as executor, pytest.raises(KeyboardInterrupt):
         campaign.run({"hf": source(5.0), "lf": source(math.nan)}, 200, executor=executor)

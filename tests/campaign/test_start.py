@@ -31,8 +31,9 @@ def tell_at_random(campaign, d, counts):
         (8, [4, 40], True),
         (14, [3, 3], True),
         (2, [3, 6, 0], True),
-        (2, [0, 40], False),
-        (8, [1, 40], False),
+        (2, [0, 40], True),
+        (8, [1, 40], True),
+        (8, [0, 3], False),
         (8, [3, 0], False),
     ],
 )

@@ -95,7 +95,11 @@ def test_a_variation_keeps_what_it_does_not_change():
         ({"start": {"sizes": 0}}, "start.sizes: should be greater than 0"),
         ({"start": {"sizes": {"HF": -1}}}, "start.sizes.HF: should be greater"),
         ({"start": {"sizes": {"HF": 1}}}, "a size for the source 'LF1'"),
-        ({"start": {"sizes": {"HF": 0, "LF1": 1, "LF2": 1}}}, "one point of the target"),
+        ({"start": {"sizes": {"HF": 0, "LF1": 0, "LF2": 0}}}, "at least one point"),
+        (
+            {"methods": ["mufasa-m"], "start": {"sizes": {"HF": 0, "LF1": 1, "LF2": 1}}},
+            "one point of the target",
+        ),
         ({"goal": "maximize", "stop": {"iterations": 1, "at_optimum": True}}, "its maximum"),
         ({"search": {"effort": 1}}, "'effort'; choose from"),
         ({"custom": {"../up": {"base": "sfgp"}}}, "needs a new name"),

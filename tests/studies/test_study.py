@@ -248,3 +248,18 @@ def test_cuda_agrees_with_the_cpu(goal):
     config = SASENA | {"goal": goal, "methods": list(builtin_methods(goal))}
     on_gpu, on_cpu = (run(config, device=d).history.query("iteration < 2") for d in ("cuda", "cpu"))
     pd.testing.assert_frame_equal(on_gpu, on_cpu, rtol=0.01)
+
+
+def test_the_default_can_start_without_the_target():
+    config = {
+        "problem": "sasena",
+        "goal": "minimize",
+        "methods": ["mufasa"],
+        "replicates": 2,
+        "costs": {"HF": 20, "LF1": 1, "LF2": 1},
+        "start": {"sizes": {"HF": 0, "LF1": 3, "LF2": 3}},
+        "stop": {"iterations": 8, "cost": 100},
+    }
+    history = run_study(config, progress=False).history
+    assert history[history["iteration"] == 0]["best"].isna().all()
+    assert history.groupby("replicate")["best"].last().notna().all()

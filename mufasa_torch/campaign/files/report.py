@@ -33,6 +33,9 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
     elif spec.goal != "fit":
         lines.append(_best(campaign.best(), spec))
+    if math.isfinite(gain := campaign.expected_gain):
+        what = "Predicted error (root mean square)" if spec.goal == "fit" else "Gain still expected"
+        lines.append(f"{what}: {gain:.3g} in {spec.response}")
     lines += ["", "Why this source:", *_reasons(why, spec)]
     if len(why) < q:
         lines.append(f"  The candidates or the budget allow only {len(why)} of the {q} runs.")

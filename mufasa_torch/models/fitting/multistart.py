@@ -18,7 +18,6 @@ from mufasa_torch.models.fitting.starts import (
     lacks_trend,
     trend_start,
 )
-from mufasa_torch.models.fitting.veto import apply_veto
 from mufasa_torch.models.general.loss import AutogradLoss
 from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.numerics.minimize import minimize
@@ -95,8 +94,6 @@ def fit_hyperparameters(
         return best
     if not structure.parts and not frozen[:2].any():
         best = _with_exact_mean_and_variance(structure, data, best)
-    if {"veto", "scales", "discrepancy"} <= structure.parts and not frozen.any():
-        best = apply_veto(loss, best, _fit_from_prior)
     return best
 
 
@@ -124,14 +121,13 @@ def _try_leaps(
     return torch.where((other_value < value).unsqueeze(-1), other, best), value.minimum(other_value)
 
 
-def _fit_from_prior(structure: ModelStructure, data: TrainingData) -> Tensor:
-    """A quick fit from one start, for a model that is small."""
-    start = structure.initial_vector(data.y).expand(1, len(data.y), -1)
+def fit_from_prior(loss: Loss) -> Tensor:
+    """`replicates x P` hyperparameters of a small model, by a quick fit from one start."""
+    y = loss.data.y
+    start = loss.structure.initial_vector(y).expand(1, len(y), -1)
     wanted = torch.ones_like(start[..., 0], dtype=torch.bool)
     options = FitOptions(max_iterations=25, tolerance=0.02)
-    return _best_of(
-        Loss(structure, data, with_bending=True), start, wanted, ~wanted[0, :1], options
-    )[0]
+    return _best_of(loss, start, wanted, ~wanted[0, :1], options)[0]
 
 
 def _best_of(

@@ -20,7 +20,6 @@ from mufasa_torch.optim.rules.shuffle import draw_mode
 from mufasa_torch.optim.search import for_one_source
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.state import StepState
-from mufasa_torch.utils.rows import without_source
 
 FITTING_RULES = ("mmse", "eigf", "mepe")
 OPTIMISING_RULES = ("ei", "pi", "ucb", "mean")
@@ -105,7 +104,7 @@ def _best_predicted_rows(state: StepState) -> Tensor:
 
     Late in a search the improvement is a narrow peak beside them, which raw samples miss.
     """
-    inputs = without_source(state.taken, state.structure.source_column)
+    inputs = state.taken_inputs
     predicted = standard_target(state).mean(inputs)
     is_target = state.model.is_target()
     best = [

@@ -1,4 +1,4 @@
-"""The two stages put together as the paper does it. `default.py` builds on this."""
+"""The two stages put together as the paper does it. The default rules build on this."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -35,6 +35,7 @@ class Decision(NamedTuple):
     target_X: Tensor  # batch x m x d
     reasons: Tensor  # sources x batch: for each offer, the index in REASONS of why it would win
     scores: Tensor | None = None  # sources x batch, where they are not those of the offers
+    expected_gain: Tensor | None = None  # batch, as in `Step`
 
 
 def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) -> Decision:
@@ -62,13 +63,18 @@ def integrated_variance(
     state: StepState, first_stage: Locate | None, surcharge: Tensor | float
 ) -> Decision:
     """Eq. 20 over the whole domain. A first stage only adds a start to the search."""
-    generators = state.generators(purpose=4)
-    reference = state.domain.sample(state.search.reference_points, generators, blur=False)
-    reference = reference.movedim(0, 1).reshape(*state.model.batch_shape, len(reference), -1)
+    reference = reference_points(state)
     x_star = None if first_stage is None else first_stage(state)
     log_benefit = LogVarianceReduction(state.model, reference)
     offers = best_offers(state, log_benefit, x_star, surcharge, reference=reference)
     return Decision(offers, reference, because("integrated", offers))
+
+
+def reference_points(state: StepState) -> Tensor:
+    """`batch x m x d` inputs that stand for the whole domain."""
+    generators = state.generators(purpose=4)
+    reference = state.domain.sample(state.search.reference_points, generators, blur=False)
+    return reference.movedim(0, 1).reshape(*state.model.batch_shape, len(reference), -1)
 
 
 def because(reason: str, offers: Offers) -> Tensor:

@@ -26,6 +26,15 @@ class Offers(NamedTuple):
             self.log_scores.where(condition, other.log_scores),
         )
 
+    def better(self, other: "Offers") -> "Offers":
+        """For each source, the higher of its two offers."""
+        return self.where(self.log_scores >= other.log_scores, other)
+
+    def weighted(self, log_weight: Tensor) -> "Offers":
+        """These offers, as much as they are worth if they hold with a `batch` of probabilities."""
+        log_scores = (self.log_scores + log_weight).clamp_min(-1e300)
+        return Offers(self.rows, log_scores.where(self.log_scores.isfinite(), -math.inf))
+
 
 def best_offers(
     state: StepState,

@@ -112,6 +112,14 @@ class Domain:
             inside &= (X @ matrix.T + rounding @ matrix.abs().T >= rhs).all(-1)
         return inside
 
+    def holds(self, X: Tensor) -> Tensor:
+        """Flags of shape `...` for the `... x k` rows that are whole where due, and in the pool."""
+        inside = self.contains(X) & (X[..., list(self.integers)] % 1 == 0).all(-1)
+        if self.candidates is not None:
+            distance = torch.cdist(X.reshape(-1, X.shape[-1]), self.candidates, p=math.inf)
+            inside &= distance.amin(-1).view_as(inside) == 0
+        return inside
+
     def clip(self, X: Tensor) -> Tensor:
         """Move rows into the box and round their integer columns."""
         X = X.clamp(self.bounds[0], self.bounds[1])

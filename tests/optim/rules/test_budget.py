@@ -90,15 +90,12 @@ def test_with_few_steps_and_a_large_budget_a_fit_turns_to_the_target(plane):
 
 
 def test_a_pools_runner_up_gets_a_cheap_look_before_the_target_is_paid_for(observe, fitted):
-    X, Y = observe((3, 5), d=1, seed=1)
-    pool, costs = torch.linspace(0, 1, 9, dtype=torch.float64).unsqueeze(-1), {0: 100.0, 1: 1.0}
-    model = fitted(X, Y)
-    x_star = suggest(model, None, costs, candidates=pool, second_stage="target", seed=0).target_X
-    # The cheap source has nothing more to say about the location of interest itself.
-    looked = torch.column_stack([x_star, x_star.new_ones(1)])
-    steps = suggest(model, None, costs, candidates=pool, X_pending=looked, q=6, seed=0)
+    X, Y = observe((3, 24), d=8, seed=1)
+    costs = {0: 100.0, 1: 1.0}
+    pool = torch.cat([X[3:, :-1], observe((30,), d=8, seed=2)[0][:, :-1]])
+    steps = suggest(fitted(X, Y), None, costs, candidates=pool, q=8, seed=0)
     rivals = [i for i, reason in enumerate(steps.reasons) if "rival" in reason]
     assert rivals
     for i in rivals:
-        assert steps.X[i, -1] == 1 and steps.X[i, 0] != steps.target_X[i, 0]
+        assert steps.X[i, -1] == 1 and not steps.X[i, :-1].equal(steps.target_X[i])
         assert steps.scores[1][i] > steps.scores[0][i]

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.stats import qmc
 
 _FARTHEST_POOL = 1024
@@ -17,6 +18,11 @@ def box_design(design: str, size: int, dim: int, rng: np.random.Generator) -> np
     if design == "farthest":
         pool = box_design("sobol", max(size, _FARTHEST_POOL), dim, rng)
         return pool[pool_design(design, size, pool, rng)]
+    return sobol_points(size, dim, rng)
+
+
+def sobol_points(size: int, dim: int, rng: np.random.Generator) -> np.ndarray:
+    """The first `size x dim` points of a scrambled Sobol sequence."""
     # The head of a longer sequence: SciPy warns of any length but a power of two.
     return qmc.Sobol(dim, rng=rng).random_base2(math.ceil(math.log2(size)))[:size]
 
@@ -38,9 +44,14 @@ def pool_design(design: str, size: int, pool: np.ndarray, rng: np.random.Generat
 
 def farthest_points(pool: np.ndarray, taken: np.ndarray, count: int) -> list[int]:
     """Pick `count` rows of `pool`, each the farthest from `taken` and from the earlier picks."""
-    distance = np.linalg.norm(pool[:, None] - taken, axis=-1).min(axis=1)
+    distance = distance_to_nearest(pool, taken)
     chosen = []
     for _ in range(count):
         chosen.append(int(distance.argmax()))
-        distance = np.minimum(distance, np.linalg.norm(pool - pool[chosen[-1]], axis=1))
+        distance = np.minimum(distance, distance_to_nearest(pool, pool[chosen[-1:]]))
     return chosen
+
+
+def distance_to_nearest(points: np.ndarray, taken: np.ndarray) -> np.ndarray:
+    """From each of `N x d` points to the nearest of those `taken`; infinite without any."""
+    return np.asarray(KDTree(taken).query(points)[0])

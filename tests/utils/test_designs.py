@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from mufasa_torch.studies.designs import box_design, pool_design
 from mufasa_torch.studies.space_filling import allocate, fill, interleave
+from mufasa_torch.utils.designs import box_design, pool_design
 
 
 def rng(seed=0):

@@ -1,0 +1,23 @@
+"""When a loop around `suggest` should end before its budget does."""
+
+from mufasa_torch.models.doubt import FEWEST_ROWS
+
+# A run that gains more than the tolerance with a chance p is expected to gain more than p times it.
+_CHANCE_OF_MORE = 0.02
+
+
+def is_settled(goal: str, expected_gain: float, tolerance: float, target_rows: int) -> bool:
+    """Whether the best is probably within `tolerance` of the optimum, or a fit's error under it.
+
+    Until the target has enough rows to doubt the other sources, nothing is settled.
+    """
+    enough = tolerance if goal == "fit" else _CHANCE_OF_MORE * tolerance
+    return target_rows >= FEWEST_ROWS and expected_gain <= enough
+
+
+def is_confirmed(goal: str, ended_on_target: bool, budget: float, target_cost: float) -> bool:
+    """Whether an optimisation has just made the last target run that it can afford.
+
+    Cheap runs after it could move the predicted optimum, with no way left to confirm that.
+    """
+    return goal != "fit" and ended_on_target and budget < target_cost
