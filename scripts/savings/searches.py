@@ -1,0 +1,133 @@
+"""Each method's search for an optimum, and the meter that ends it at the goal or the budget."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from botorch.acquisition import LogExpectedImprovement
+from botorch.fit import fit_gpytorch_mll
+from botorch.models import SingleTaskGP
+from botorch.optim import optimize_acqf
+from gpytorch.mlls import ExactMarginalLogLikelihood
+from numpy import ndarray
+from tasks import Task
+
+from mufasa_torch import Campaign
+from mufasa_torch.utils.designs import box_design, pool_design
+
+
+class SearchOver(BaseException):
+    """Leaves a search from within an evaluation, whatever errors its loop catches."""
+
+
+class Meter:
+    """Evaluates a task's sources, and counts all that is spent."""
+
+    def __init__(self, task: Task) -> None:
+        self.task, self.spent = task, 0.0
+
+    def __call__(self, source: int, x: ndarray | int) -> float:
+        """The value at `d` inputs, or at a row of the pool."""
+        value = float(self.task.functions[source](np.asarray(x)[None])[0])
+        self.spent += self.task.costs[source]
+        if source == 0 and value <= self.task.goal:
+            raise SearchOver
+        if self.spent + 1 > self.task.budget:
+            self.spent = self.task.budget  # A miss counts as its budget.
+            raise SearchOver
+        return value
+
+
+def new_campaign(task: Task, seed: int, goal: str = "minimize") -> Campaign:
+    """A campaign with all its defaults. Sources are called by their numbers."""
+    names = [f"x{column}" for column in range(task.d)]
+    sources = {str(source): cost for source, cost in enumerate(task.costs)}
+    if task.pool is None:
+        return Campaign(dict.fromkeys(names, (0, 1)), sources, "0", goal, seed=seed)
+    pool = pd.DataFrame(task.pool, columns=names).rename_axis("id").reset_index()
+    return Campaign(names, sources, "0", goal, seed=seed, candidates=pool)
+
+
+def with_campaign(meter: Meter, seed: int) -> None:
+    task = meter.task
+    campaign = new_campaign(task, seed)
+    if task.pool is not None and task.paired_start:
+        for row in pool_design(
+            "farthest", task.paired_start, task.pool, np.random.default_rng(seed)
+        ):
+            inputs = {f"x{column}": x for column, x in enumerate(task.pool[row])} | {"id": row}
+            for source in range(len(task.costs)):
+                campaign.tell([inputs | {"source": str(source), "y": meter(source, row)}])
+    while True:
+        asked = campaign.ask(remaining_budget=task.budget - meter.spent)
+        x = asked.filter(like="x").to_numpy()[0] if task.pool is None else asked["id"].item()
+        campaign.tell(asked.assign(y=meter(int(asked["source"].item()), x)))
+
+
+def with_target_alone(meter: Meter, seed: int) -> None:
+    meter.task = replace(meter.task, costs=[1])
+    with_campaign(meter, seed)
+
+
+def with_botorch(meter: Meter, seed: int) -> None:
+    """`SingleTaskGP` and LogEI on the target, from as many points as a campaign starts with."""
+    task, rng = meter.task, np.random.default_rng(seed)
+    size, pool = min(2 * task.d + 2, 6), task.pool
+    torch.manual_seed(seed)
+    tried = list(
+        box_design("sobol", size, task.d, rng)
+        if pool is None
+        else pool_design("farthest", size, pool, rng)
+    )
+    values = [meter(0, x) for x in tried]
+    while True:
+        X, Y = torch.tensor(np.array(tried) if pool is None else pool[tried]), -np.array(values)
+        worked = np.isfinite(Y)
+        model = SingleTaskGP(X[worked], torch.tensor(Y[worked, None]))
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
+        acqf = LogExpectedImprovement(model, torch.tensor(np.nanmax(Y)))
+        if pool is None:
+            bounds = X.new_tensor([[0.0] * task.d, [1.0] * task.d])
+            best, _ = optimize_acqf(acqf, bounds, q=1, num_restarts=10, raw_samples=512)
+            tried.append(best[0].numpy())
+        else:
+            scores = acqf(torch.tensor(pool).unsqueeze(-2)).detach()
+            scores[tried] = -torch.inf
+            tried.append(int(scores.argmax()))
+        values.append(meter(0, tried[-1]))
+
+
+def with_mfsego(meter: Meter, seed: int) -> None:
+    """smt-optim's MFSEGO with its defaults, and the sources in the order of their costs."""
+    from smt_optim import minimize
+
+    task = meter.task
+    order = np.argsort(task.costs).tolist()
+    minimize(
+        [lambda x, source=source: meter(source, np.ravel(x)) for source in order],
+        np.array([[0.0, 1.0]] * task.d),
+        method="mfsego",
+        costs=sorted(task.costs),
+        max_iter=1000,
+        driver_kwargs={"seed": seed, "results_dir": None},
+        verbose=False,
+    )
+    meter.spent = task.budget
+
+
+SEARCHES = {
+    "default": with_campaign,
+    "alone": with_target_alone,
+    "botorch": with_botorch,
+    "mfsego": with_mfsego,
+}
+
+
+def cost_to_goal(task: Task, method: str, seed: int) -> dict[str, float]:
+    """All that is spent, in runs of the target, until it is observed at the goal."""
+    meter = Meter(task)
+    with suppress(SearchOver):
+        SEARCHES[method](meter, seed)
+    return {"cost": meter.spent, "missed": meter.spent >= task.budget}

@@ -1,0 +1,155 @@
+"""The problems of the benchmark, by set. All are minimised, on the unit cube or on a pool."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+import generated
+import numpy as np
+import pandas as pd
+from generated import Function
+from numpy import ndarray
+from scipy.optimize import minimize
+
+# The goal lies this share of `Task.depth` above the optimum.
+GOAL_SHARE = 0.01
+# The file, the target, the outcome, and the sign that makes it one to minimise.
+TABLES = (
+    ("cofs", "gcmc", "y", -1),
+    ("freesolv", "experiment", "y", -1),
+    ("battery", "DFN", "energy_Wh_kg", -1),
+    ("bracket", "fem_fine", "stress_MPa", 1),
+)
+# The number of inputs and the cost ratios of the generated problems.
+GENERATED_SIZES = (
+    *((d, (10,)) for d in (1, 2, 3, 5)),
+    (2, (2,)),
+    (3, (30, 5)),
+    (4, (100, 20, 10)),
+    (8, (30,)),
+    (12, (1000, 50, 10, 2)),
+)
+
+
+@dataclass(frozen=True)
+class Task:
+    """A problem. Source 0 is the target, and costs 1.
+
+    Attributes:
+        functions: For each source, a map from `n x d` inputs, or `n` rows of the pool, to `n`.
+        optimum: The target's least value.
+        depth: How far that lies below its median; zero where only the best row counts.
+        pool: The `N x d` candidates, scaled to the unit cube.
+        paired_start: How many rows, far apart, all sources are run on before a method starts.
+    """
+
+    name: str
+    d: int
+    functions: list[Function]
+    costs: list[float]
+    optimum: float
+    depth: float
+    budget: float
+    pool: ndarray | None = None
+    paired_start: int = 0
+
+    @property
+    def goal(self) -> float:
+        return self.optimum + GOAL_SHARE * self.depth
+
+
+def box_task(name: str, d: int, functions: list[Function], costs: list[float]) -> Task:
+    """A task on the unit cube, whose optimum is found by many local searches."""
+    X = np.random.default_rng(0).random((8192, d))
+    values = functions[0](X)
+    optimum = min(
+        minimize(lambda x: functions[0](x[None])[0], start, bounds=[(0, 1)] * d).fun
+        for start in X[values.argsort()[:16]]
+    )
+    budget = 18 if d == 1 else 30 if d <= 4 else 45
+    return Task(name, d, functions, costs, optimum, np.median(values) - optimum, budget)
+
+
+@cache
+def published_pairs() -> list[Task]:
+    """Pairs from the `mf2` package (van Rijn and Schmitt), at a cost ratio of 10."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "pkg_resources is deprecated")
+        import mf2
+
+    names = "forrester bohachevsky booth branin currin himmelblau six_hump_camelback park91a"
+    pairs = {name: getattr(mf2, name) for name in (*names.split(), "hartmann6")}
+    pairs |= {"hartmann3": mf2.adjustable.hartmann3(0.6), "paciorek": mf2.adjustable.paciorek(0.3)}
+
+    def on_unit_cube(name: str, function: Function) -> Function:
+        lower, upper = pairs[name].l_bound, pairs[name].u_bound
+        sign = -1 if name == "currin" else 1
+        return lambda X: sign * function(lower + X * (upper - lower))
+
+    return [
+        box_task(name, pair.ndim, [on_unit_cube(name, f) for f in (pair.high, pair.low)], [1, 0.1])
+        for name, pair in pairs.items()
+    ]
+
+
+def faithful(task: Task, seed: int) -> Task:
+    """The task with a cheap source that is the target, but for its units and a slight tilt."""
+    target = task.functions[0]
+    functions = [target, lambda X: 0.8 * target(X) + task.depth * (0.2 + 0.1 * X[:, 0])]
+    return replace(task, functions=functions)
+
+
+def useless(task: Task, seed: int) -> Task:
+    """The task with three unrelated sines, in the target's range, as its cheap source."""
+    rng = np.random.default_rng([seed, task.d])
+    frequencies = rng.standard_normal((task.d, 3))
+    frequencies *= rng.uniform(4, 16, 3) / np.linalg.norm(frequencies, axis=0)
+    phases = rng.uniform(0, 2 * np.pi, 3)
+
+    def sines(X: ndarray) -> ndarray:
+        return task.optimum + task.depth * (1 + np.sin(X @ frequencies + phases).sum(-1) / 2)
+
+    return replace(task, functions=[task.functions[0], sines])
+
+
+def generated_tasks(seed: int) -> Iterator[Task]:
+    """New problems for each seed: each size, with each relation of its first cheap source."""
+    for size, (d, ratios) in enumerate(GENERATED_SIZES):
+        for index, relation in enumerate(generated.RELATIONS):
+            rng = np.random.default_rng([seed, size, index])
+            shape = generated.SHAPES[(seed + size + index) % len(generated.SHAPES)]
+            target = generated.standardised(shape(rng, d), d)
+            relations = [relation, *rng.choice(generated.RELATIONS, len(ratios) - 1)]
+            sources = [generated.cheap_source(rng, target, d, each) for each in relations]
+            name = relation if len(ratios) == 1 else "several"
+            yield box_task(name, d, [target, *sources], [1, *(1 / ratio for ratio in ratios)])
+
+
+@cache
+def table_tasks(folder: Path) -> list[Task]:
+    """The tables of `TABLES`: a row for each candidate and source, with an `id` and a `cost`."""
+    tasks = []
+    for name, target, outcome, sign in TABLES:
+        table = pd.read_csv(folder / f"{name}.csv")
+        inputs = table.loc[:, "id":"source"].iloc[:, :-1].groupby("id").first()
+        values = sign * table.pivot(index="id", columns="source", values=outcome).loc[inputs.index]
+        sources = sorted(values, key=lambda source: source != target)
+        costs = table.groupby("source")["cost"].mean()[sources].to_numpy()
+        pool = ((inputs - inputs.min()) / (inputs.max() - inputs.min())).to_numpy()
+        functions = [values[source].to_numpy().__getitem__ for source in sources]
+        costs = (costs / costs[0]).tolist()
+        tasks.append(Task(name, pool.shape[1], functions, costs, values[target].min(), 0, 45, pool))
+    return tasks
+
+
+SETS: dict[str, Callable[[int, Path], list[Task]]] = {
+    "pairs": lambda seed, folder: published_pairs(),
+    "faithful": lambda seed, folder: [faithful(task, seed) for task in published_pairs()],
+    "useless": lambda seed, folder: [useless(task, seed) for task in published_pairs()],
+    "pools": lambda seed, folder: table_tasks(folder),
+    # The start of Gantzler, Deshwal, Doppa and Simon (Digital Discovery, 2023).
+    "cofs-paired": lambda seed, folder: [replace(table_tasks(folder)[0], paired_start=3)],
+    "generated": lambda seed, folder: list(generated_tasks(seed)),
+}
