@@ -35,10 +35,17 @@ def embed(log_distance: Tensor, angle: Tensor, reference: int) -> Tensor:
     return torch.cat([others[..., :reference], origin, others[..., reference:]], dim=-1)
 
 
-def log_correlation(positions: Tensor) -> Tensor:
-    """Map complex `batch x levels` positions to `batch x levels x levels` log correlations."""
+def log_correlation(positions: Tensor, log_separation: Tensor | None = None) -> Tensor:
+    """Map complex `batch x levels` positions to `batch x levels x levels` log correlations.
+
+    `log_separation`, of shape `batch x 1`, sets any two levels further apart.
+    """
     difference = positions.unsqueeze(-1) - positions.unsqueeze(-2)
-    return -(difference * difference.conj()).real
+    squared = (difference * difference.conj()).real
+    if log_separation is not None:
+        apart = 1 - torch.eye(squared.shape[-1], dtype=squared.dtype, device=squared.device)
+        squared = squared + (2 * log_separation).exp().unsqueeze(-1) * apart
+    return -squared
 
 
 def initial_angles(num_levels: int) -> list[float]:
@@ -49,7 +56,7 @@ def initial_angles(num_levels: int) -> list[float]:
 class LatentKernel(Kernel):
     r"""A kernel on a qualitative column, with a learned position in the plane for each level.
 
-    .. math:: k(s, s') = \exp(-\lVert z_s - z_{s'} \rVert^2)
+    .. math:: k(s, s') = \exp(-\lVert z_s - z_{s'} \rVert^2 - \delta^2 [s \ne s'])
 
     Only distances matter, so the frame is fixed: the reference level is at the origin, the
     lowest other level on the positive first axis, and the next in the upper half-plane. Several
@@ -58,6 +65,8 @@ class LatentKernel(Kernel):
     Args:
         levels: The integer ids that the column holds, or their number for `0, 1, ...`.
         reference: The id at the origin; by default the lowest.
+        separated: Whether to learn the separation, which is zero otherwise. A plane cannot hold
+            more than three levels equally far apart, as unrelated ones are.
         batch_shape: The batch shape of the embedding.
         active_dims: The column to read.
 
@@ -70,6 +79,7 @@ class LatentKernel(Kernel):
         levels: int | Iterable[int] | Levels,
         *,
         reference: int | None = None,
+        separated: bool = False,
         batch_shape: torch.Size | None = None,
         active_dims: Sequence[int] | None = None,
     ) -> None:
@@ -82,6 +92,8 @@ class LatentKernel(Kernel):
         # With few levels these are empty, and BoTorch's batched fit cannot optimise an empty one.
         self.log_distance = Parameter(distance, requires_grad=distance.numel() > 0)
         self.angle = Parameter(angle, requires_grad=angle.numel() > 0)
+        separation = distance.new_full((*self.batch_shape, 1), math.log(INITIAL_DISTANCE))
+        self.log_separation = Parameter(separation) if separated else None
 
     @property
     def positions(self) -> Tensor:
@@ -94,7 +106,8 @@ class LatentKernel(Kernel):
     @property
     def correlation(self) -> Tensor:
         """The `batch x levels x levels` values of the kernel."""
-        return log_correlation(embed(self.log_distance, self.angle, self.levels.reference)).exp()
+        positions = embed(self.log_distance, self.angle, self.levels.reference)
+        return log_correlation(positions, self.log_separation).exp()
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         table = self.correlation.to(x1.dtype)

@@ -92,7 +92,8 @@ def read_parts(variant: str, without: Collection[str], num_sources: int) -> froz
     if variant == "paper":
         return frozenset()
     # All other parts tell sources apart.
-    return frozenset(ROBUST_PARTS if num_sources > 1 else ["priors", "detail"]) - set(without)
+    parts = ROBUST_PARTS if num_sources > 1 else ["priors", "detail", "separation"]
+    return frozenset(parts) - set(without)
 
 
 def read_kernel(kernel: str | None, variant: str) -> str:

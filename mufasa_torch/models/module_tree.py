@@ -166,7 +166,11 @@ class ModuleTree:
 
     def _latent_kernel(self, suffix: str, column: int) -> LatentKernel:
         levels = dict(self.structure.categories).get(column, self.structure.sources)
-        kernel = LatentKernel(levels, batch_shape=self.batch_shape, active_dims=[column])
+        separated = f"separation{suffix}" in self.structure.blocks
+        kernel = LatentKernel(
+            levels, separated=separated, batch_shape=self.batch_shape, active_dims=[column]
+        )
+        self._owners[f"separation{suffix}"] = (kernel, "log_separation")
         self._owners[f"distance{suffix}"] = (kernel, "log_distance")
         self._owners[f"angle{suffix}"] = (kernel, "angle")
         return kernel

@@ -14,7 +14,16 @@ from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.columns import Columns
 
 KERNELS = ("rbf", "matern")
-ROBUST_PARTS = ("priors", "scales", "signs", "offsets", "discrepancy", "detail", "doubt")
+ROBUST_PARTS = (
+    "priors",
+    "scales",
+    "signs",
+    "offsets",
+    "discrepancy",
+    "detail",
+    "separation",
+    "doubt",
+)
 # The blocks that hold the logarithm of a standard deviation.
 DEVIATIONS = ("detail", "discrepancy", "shared_discrepancy", "offset", "noise")
 
@@ -35,6 +44,8 @@ PRIORS = {
     "lengthscale": StudentT(math.log(0.35), 1.0, 8.0),
     "distance": StudentT(math.log(0.3), 1.0, 30.0),
     "category_distance": StudentT(math.log(0.5), 1.0, 30.0),
+    "separation": StudentT(math.log(0.5), 0.7, 8.0),
+    "separated_distance": StudentT(math.log(0.03), 0.5, 30.0),
     "scale": StudentT(0.0, 0.15, 2.0),
     "sign": StudentT(1.0, 0.8, 30.0),
     "offset": StudentT(math.log(0.4), 1.2, 4.0),
@@ -51,6 +62,8 @@ LIMITS = {
     "lengthscale": (math.log(5e-3), math.log(1e3)),
     "distance": (math.log(1e-4), math.log(5.0)),
     "category_distance": (math.log(1e-4), math.log(5.0)),
+    "separation": (math.log(1e-4), math.log(5.0)),
+    "separated_distance": (math.log(1e-4), math.log(5.0)),
     "angle": (-1e3, 1e3),
     "scale": (-25.0, 25.0),
     "sign": (-1.0, 1.0),
@@ -108,6 +121,10 @@ class ModelStructure(Columns):
         }
         for suffix, levels in self.embeddings.items():
             kind = "category_distance" if suffix else "distance"
+            if suffix and len(levels) > 2 and "separation" in self.parts:
+                # The levels start out equally far apart, and the data must earn an embedding.
+                blocks[f"separation{suffix}"] = self._block("separation", 1)
+                kind = "separated_distance"
             blocks[f"distance{suffix}"] = self._block(kind, len(levels) - 1)
             blocks[f"angle{suffix}"] = Block(initial_angles(len(levels)), LIMITS["angle"], None)
         for part, name, size in (

@@ -59,6 +59,7 @@ class Covariance:
         rates: `batch x terms x inputs`: what a squared difference in each input adds to `q`.
         steepness: The factor that `Terms.slope` leaves out.
         positions: Complex latent positions of the sources, then of each categorical column.
+        log_separations: For each of those, `batch x 1` or `None`.
         detail, shared_discrepancy: `batch x 1` variances relative to `a^2`, or `None`.
         discrepancy, offset, learned_noise: `batch x sources` variances relative to `a^2`, or
             `None` where the model has no such term.
@@ -87,7 +88,11 @@ class Covariance:
             embed(raw[f"distance{suffix}"], raw[f"angle{suffix}"], levels.reference)
             for suffix, levels in structure.embeddings.items()
         ]
-        self._log_tables = [log_correlation(each).unsqueeze(-3) for each in self.positions]
+        self.log_separations = [raw.get(f"separation{suffix}") for suffix in structure.embeddings]
+        self._log_tables = [
+            table.unsqueeze(-3)
+            for table in map(log_correlation, self.positions, self.log_separations)
+        ]
         if self.discrepancy is not None and self.shared_discrepancy is not None:
             variance = self.shared_discrepancy.unsqueeze(-1) + self.discrepancy.diag_embed()
             latent = self._log_tables[0]

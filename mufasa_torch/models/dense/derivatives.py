@@ -70,7 +70,11 @@ def by_hyperparameter(
     names = "lengthscale", "discrepancy_lengthscale"
     blocks.update(zip(names, _by_lengthscale(covariance, points.x, sums).unbind(1), strict=False))
 
-    for suffix, embedding in _embeddings(covariance, points, sums).items():
+    embeddings = _embeddings(covariance, points, sums).items()
+    for (suffix, embedding), separation in zip(embeddings, covariance.log_separations, strict=True):
+        if separation is not None:
+            apart = (embedding.by_level * (1 - embedding.one_hot)).sum(-1, keepdim=True)
+            blocks[f"separation{suffix}"] = -2 * (2 * separation).exp().unsqueeze(-1) * apart
         if len(embedding.levels) > 1:
             blocks[f"distance{suffix}"], blocks[f"angle{suffix}"] = _by_position(*embedding)
 

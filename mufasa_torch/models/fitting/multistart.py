@@ -16,6 +16,7 @@ from mufasa_torch.models.fitting.starts import (
     flip_signs,
     fresh_starts,
     lacks_trend,
+    thinned,
     trend_start,
 )
 from mufasa_torch.models.general.loss import AutogradLoss
@@ -27,6 +28,8 @@ _FEWEST_ROWS_FOR_A_TREND = 80
 # Up to here one more can change the order of the latent positions, however many cheap rows there
 # are, and no gradient carries one position past another.
 _FEW_TARGET_ROWS = 10
+_REHEARSAL_ROWS = 100
+_MOST_ROWS_FOR_SEVERAL_STARTS = 400
 
 
 @dataclass(frozen=True)
@@ -77,6 +80,11 @@ def fit_hyperparameters(
         flipped = flip_signs(structure, starts[1])[structure.sources.others]
         starts = torch.cat([starts, flipped])
         wanted = torch.cat([wanted, wanted[:1].expand(len(flipped), -1)])
+    if _needs_rehearsal(loss, is_warm, options):
+        part = thinned(data, max(_REHEARSAL_ROWS, n // 3), rng)
+        rehearsal = Loss(structure, part, with_bending=True)
+        starts[0] = fit_hyperparameters(rehearsal, current, frozen, False, options)
+        wanted[1:] &= n <= _MOST_ROWS_FOR_SEVERAL_STARTS
     best, value = _best_of(loss, starts, wanted, frozen, options)
 
     is_due = counts > 0
@@ -95,6 +103,15 @@ def fit_hyperparameters(
     if not structure.parts and not frozen[:2].any():
         best = _with_exact_mean_and_variance(structure, data, best)
     return best
+
+
+def _needs_rehearsal(loss: Loss | AutogradLoss, is_warm: bool, options: FitOptions) -> bool:
+    """Whether the first start should be a fit to a part of the rows.
+
+    Many rows afford few starts, and make the loss so steep that a poor one stalls.
+    """
+    is_default = not is_warm and options.fresh_starts is None and "priors" in loss.structure.parts
+    return is_default and isinstance(loss, Loss) and loss.data.y.shape[-1] > 2 * _REHEARSAL_ROWS
 
 
 def _try_leaps(
@@ -173,7 +190,8 @@ def _count_fresh_starts(
     if options.fresh_starts is not None:
         return torch.full_like(target_is_new, options.fresh_starts)
     if not is_warm:
-        return torch.full_like(target_is_new, 7 if n <= 100 else 3 if n <= 400 else 1)
+        several = 7 if n <= 100 else 3
+        return torch.full_like(target_is_new, several if n <= _MOST_ROWS_FOR_SEVERAL_STARTS else 1)
     # One more row moves the optimum less the more rows there are, and most if it is the target's.
     chance = rng.random()
     cheap, target = (int(min(2.0, (rows / n) ** 2) + chance) for rows in (50, 125))

@@ -40,6 +40,10 @@ def fresh_starts(
         raw["detail"][1::2] = math.log(0.4)
     if "sign" in raw:
         raw["sign"].fill_(1.0)
+    for suffix in structure.embeddings:
+        if f"separation{suffix}" in raw:
+            # The gradient vanishes with an embedding's size, too.
+            raw[f"distance{suffix}"][1::2] += 2.3
 
     # Every other start takes each source's scale and offset from its own sample moments.
     _, centre, spread = source_moments(data.y, data.points.source)
@@ -53,6 +57,17 @@ def fresh_starts(
         raw["mean"][0::2] = middle
         raw["offset"][0::2] = ((centre - middle).abs() / spread).clamp_min(0.3).log()
     return starts
+
+
+def thinned(data: TrainingData, count: int, rng: np.random.Generator) -> TrainingData:
+    """`count` random rows of each replicate, shared out evenly among the sources that have them."""
+    shuffled = torch.as_tensor(rng.permutation(data.y.shape[-1]), device=data.y.device)
+    source = data.points.source[:, shuffled]
+    turn = (source.cumsum(-2) * source).sum(-1)
+    rows = shuffled[turn.argsort(dim=-1, stable=True)[:, :count]]
+    points = data.points.map(lambda part: part.take_along_dim(rows.unsqueeze(-1), dim=-2))
+    y, known_noise = data.y.gather(-1, rows), data.known_noise.gather(-1, rows)
+    return TrainingData(points, y, known_noise, data.log_jacobian)
 
 
 def doubtful_signs(structure: ModelStructure, best: Tensor) -> Tensor:
