@@ -26,6 +26,8 @@ from mufasa_torch.utils.checks import DataError, check_rows
 
 # Above this many rows the hyperparameters are well determined, and the draws are dear.
 _MOST_ROWS_TO_SAMPLE = 400
+# With more, one kernel's fit is too far from the other's to lead there.
+_MOST_ROWS_TO_SHARE_A_START = 200
 _STEPS = 30
 # The step of the differences that stand in for a curvature where autograd gives none.
 _DIFFERENCE = 1e-3
@@ -102,6 +104,12 @@ class ModelAverage(Model):
         posterior = normal_posterior(mean.to(dtype), covariance.to(dtype))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
+    def members_by_kernel(self) -> list[list[Snapshot]]:
+        """The posterior under each draw, in a list for each kernel."""
+        members = self._members()
+        size = len(members) // (len(KERNELS) if self.model.uses_fast_path else 1)
+        return [members[start : start + size] for start in range(0, len(members), size)]
+
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         # Only the model's own method makes its training data follow the loaded transforms.
         of_model = {k.removeprefix("model."): v for k, v in state_dict.items() if "." in k}
@@ -147,7 +155,8 @@ def _modes(model: MultiFidelityLVGP) -> Iterator[tuple[Loss | AutogradLoss, Tens
         structure, mode = replace(model.structure, kernel=kernel), start
         if kernel != model.structure.kernel:
             newton = Loss(structure, data, with_bending=True)
-            mode = fit_hyperparameters(newton, start, unfrozen, True, FitOptions())
+            is_warm = data.y.shape[-1] <= _MOST_ROWS_TO_SHARE_A_START
+            mode = fit_hyperparameters(newton, start, unfrozen, is_warm, FitOptions())
         yield Loss(structure, data), mode
 
 

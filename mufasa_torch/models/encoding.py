@@ -9,6 +9,9 @@ from torch import Tensor
 from mufasa_torch.models.columns import Columns
 from mufasa_torch.utils.rows import by_row, join_rows
 
+# Two levels of a category then lie about as far apart as two random values of a number.
+LEVEL_COORDINATE = 0.5
+
 
 class EncodedRows(NamedTuple):
     """Rows of a transformed `batch x n x (d+1)` tensor, split by the kind of column."""
@@ -56,6 +59,10 @@ class EncodedRows(NamedTuple):
         return (
             torch.cat([self.source, *self.categories], dim=-1) if self.categories else self.source
         )
+
+    def features(self) -> Tensor:
+        """The `batch x n x k` inputs as coordinates, in which all levels are equally far apart."""
+        return torch.cat([self.x, *(LEVEL_COORDINATE * each for each in self.categories)], dim=-1)
 
     def take(self, by_source: Tensor) -> Tensor:
         """Spread `batch x sources` values over the `batch x n` rows."""

@@ -99,6 +99,11 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             Y, _ = self.outcome_transform.untransform(Y, X=self.train_X)
         return Y
 
+    @property
+    def known_variance(self) -> Tensor:
+        """The `batch x n x 1` noise variance that was given, in the units of `posterior`."""
+        return (self._parts.noise.known_for_training() * self._outcome_map()[1].square())[..., None]
+
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.training:
             x = self.transform_inputs(x)

@@ -204,6 +204,18 @@ class Snapshot(Model):
             believed._trend = join_rows(self._trend[..., None], rows.trend[..., None])[..., 0]
         return believed
 
+    def given(self, kept: Tensor) -> "Snapshot":
+        """The posterior on only the rows that `n` flags mark, the same in each replicate."""
+        root = self.factor[..., kept, :]
+        given = copy(self)
+        given.factor = _cholesky(root @ root.mT)
+        residual = root @ self.innovations
+        given.innovations = torch.linalg.solve_triangular(given.factor, residual, upper=False)
+        given.points = self.points.map(lambda part: part[..., kept, :])
+        given.anchors = self.prior.anchors(given.points)
+        given._trend = None if self._trend is None else self._trend[..., kept]
+        return given
+
     def rescale(self, origin: Tensor, unit: Tensor) -> "Snapshot":
         """The same model of `(outcome - origin) / unit`, both of shape `batch x 1`."""
         rescaled = copy(self)

@@ -1,0 +1,160 @@
+"""Monotone maps of a source's response, from none to the logarithm, and the choice among them."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.models.responses.bank import Bank
+
+# How far the pole of a logarithm lies beyond the responses, over their median's distance from them.
+_GAPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
+# The log prior odds against a logarithm, against any other warp, and against leaving the warp of
+# the source before.
+_AGAINST_LOG, _AGAINST_OTHER, _AGAINST_CHANGE = 1.0, 4.0, 3.0
+# Further odds against a warp that is to be acted on: a slight gain is not worth a changing model.
+_CAUTION = 2.0
+_FEWEST_ROWS = 4
+_MOST_ROWS = 64
+
+
+class Warp(NamedTuple):
+    """`z = centre + log(1 + bend (y - centre)) / bend`, which has a slope of 1 at `centre`.
+
+    A `bend` of 0 changes nothing, and `1 / centre` gives the logarithm. A positive one draws in
+    an upper tail, and a negative one a lower tail. The fields broadcast with the responses.
+    """
+
+    centre: Tensor
+    bend: Tensor
+
+    def __call__(self, y: Tensor) -> Tensor:
+        """The warped responses: infinite at the pole, and beyond it."""
+        stretch = (self.bend * (y - self.centre)).clamp_min(-1.0)
+        return torch.where(self.bend == 0, y, self.centre + stretch.log1p() / self.bend)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        stretch = (self.bend * (z - self.centre)).expm1()
+        return torch.where(self.bend == 0, z, self.centre + stretch / self.bend)
+
+    def slope(self, y: Tensor) -> Tensor:
+        """`dz / dy`."""
+        return 1 / (1 + self.bend * (y - self.centre))
+
+    def at(self, index: Tensor | int) -> "Warp":
+        """Some of these warps, such as that of each row's source."""
+        return Warp(self.centre[index], self.bend[index])
+
+
+class Judgement(NamedTuple):
+    """How well each warp suits one source."""
+
+    source: int
+    warps: Warp  # each field holds a value for each option
+    log_weight: Tensor  # kernels x options
+    bank: Bank | None  # None where the rows are too few, so that there is one option
+    trend: Tensor  # all rows x k: the constant, and what the sources before predict
+
+    @property
+    def best(self) -> int:
+        return int(self.log_weight.logsumexp(0).argmax())
+
+
+def learn_warps(x: Tensor, y: Tensor, source: Tensor, count: int) -> Warp:
+    """The most probable warp of each of `count` sources.
+
+    Args:
+        x: `n x d` inputs in the unit cube, with a column for each level of a category.
+        y: The `n` responses.
+        source: The position of each row's source.
+        count: The number of sources.
+    """
+    judgements = judge_warps(x, y, source, torch.ones_like(y, dtype=torch.bool), _CAUTION)
+    chosen = {each.source: each.warps.at(each.best) for each in judgements}
+    # A source without rows follows the one with most.
+    return _stack([chosen.get(each, next(iter(chosen.values()))) for each in range(count)])
+
+
+def logarithms(y: Tensor, count: int) -> Warp:
+    """The logarithm for each of `count` sources, whose responses `y` are all positive."""
+    centre = y.median().expand(count)
+    return Warp(centre, 1 / centre)
+
+
+def judge_warps(
+    x: Tensor, y: Tensor, source: Tensor, used: Tensor, caution: float = 0.0
+) -> Iterator[Judgement]:
+    """Weigh the warps of each source on its `used` rows, from the source with most rows down.
+
+    Each is regressed on those before it, so that a warp gains by making that relation linear.
+    `caution` adds to the log odds against a warp that no source before has.
+    """
+    trend, before = torch.ones_like(y).unsqueeze(-1), None
+    ids, counts = source[used].unique(return_counts=True)
+    for each in ids[counts.argsort(descending=True, stable=True)].tolist():
+        rows = ((source == each) & used).nonzero()[:, 0]
+        warps, log_prior = _options(y[rows], before, caution)
+        rows = rows[:: math.ceil(len(rows) / _MOST_ROWS)]
+        if len(log_prior) == 1 or not _can_judge(y[rows]):
+            judgement = Judgement(each, warps, log_prior[None], None, trend)
+        else:
+            own, columns = y[rows, None], trend[:, : max(1, len(rows) - _FEWEST_ROWS + 1)]
+            versions = warps(own)
+            bank = Bank(x[rows], versions, columns[rows])
+            # The trend takes up a share of the rows, and with it that share of the Jacobian.
+            jacobian = bank.freedom * warps.slope(own).log().mean(0)
+            log_weight = bank.log_evidence + jacobian + log_prior
+            judgement = Judgement(each, warps, log_weight, bank, columns)
+            if len(ids) > 1:
+                best = judgement.best
+                mean = bank.mean(x, columns, int(log_weight[:, best].argmax()), best)
+                mean = (mean - versions[:, best].mean()) / versions[:, best].std()
+                trend = torch.column_stack([trend, mean])
+        yield judgement
+        before = _Precedent(warps.at(judgement.best), y[(source == each) & used])
+
+
+class _Precedent(NamedTuple):
+    warp: Warp
+    y: Tensor
+
+
+def _options(y: Tensor, before: _Precedent | None, caution: float) -> tuple[Warp, Tensor]:
+    """The warps that a source's responses allow, and their log prior."""
+    centre, low, high = y.median(), y.min(), y.max()
+    none = Warp(centre, torch.zeros_like(centre))
+    is_led = before is not None and bool(before.warp.bend != 0)
+    options = [(_followed(y, before), 0.0)] if before is not None and is_led else []
+    if not _can_judge(y):
+        return _stack([options[0][0] if options else none]), y.new_zeros(1)
+    options.append((none, _AGAINST_CHANGE * is_led))
+    change = caution * (not is_led) + _AGAINST_CHANGE * (before is not None)
+    if low > 0 or high < 0:
+        options.append((Warp(centre, 1 / centre), _AGAINST_LOG + change))
+    for end in (low, high):
+        # Where many responses tie at one end, a pole next to it would win by its Jacobian alone.
+        is_tied = (y == end).sum() > max(1, len(y) // 10)
+        gaps = [gap for gap in _GAPS if end != centre and (gap >= 1 or not is_tied)]
+        bends = (1 / ((1 + gap) * (centre - end)) for gap in gaps)
+        options += [(Warp(centre, bend), _AGAINST_OTHER + change) for bend in bends]
+    warps, against = zip(*options, strict=True)
+    return _stack(warps), -y.new_tensor(against)
+
+
+def _followed(y: Tensor, before: _Precedent) -> Warp:
+    """The warp of the source before, moved only if `y` would reach its pole."""
+    centre, bend = before.warp
+    if (bend * (y - centre)).min() > -1 + 1e-9:
+        return before.warp
+    end = torch.min if bend > 0 else torch.max
+    return Warp(centre + end(y) - end(before.y), bend)
+
+
+def _can_judge(y: Tensor) -> bool:
+    return len(y) >= _FEWEST_ROWS and bool(y.std() > 1e-9 * y.abs().max())
+
+
+def _stack(warps: Sequence[Warp]) -> Warp:
+    return Warp(*map(torch.stack, zip(*warps, strict=True)))
