@@ -8,6 +8,8 @@ if TYPE_CHECKING:
         EIReductionPerCost,
         ExpectedImprovementForGlobalFit,
         ExpectedPredictionError,
+        FeasibleImprovementReductionPerCost,
+        LogFeasibleImprovement,
         MeanSquaredError,
         VarianceReductionPerCost,
     )
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
         ModelAverage,
         MultiFidelityLVGP,
         diagnose_sources,
+        fit_outcomes,
         preposterior_variance,
     )
     from mufasa_torch.optim import Search, Step, suggest
@@ -28,7 +31,9 @@ __all__ = [
     "EIReductionPerCost",
     "ExpectedImprovementForGlobalFit",
     "ExpectedPredictionError",
+    "FeasibleImprovementReductionPerCost",
     "LatentKernel",
+    "LogFeasibleImprovement",
     "MeanSquaredError",
     "ModelAverage",
     "MultiFidelityLVGP",
@@ -36,6 +41,7 @@ __all__ = [
     "Step",
     "VarianceReductionPerCost",
     "diagnose_sources",
+    "fit_outcomes",
     "preposterior_variance",
     "suggest",
 ]

@@ -1,5 +1,9 @@
 """Acquisition functions for the two stages."""
 
+from mufasa_torch.acquisition.feasible import (
+    FeasibleImprovementReductionPerCost,
+    LogFeasibleImprovement,
+)
 from mufasa_torch.acquisition.global_fit import (
     ExpectedImprovementForGlobalFit,
     ExpectedPredictionError,
@@ -11,6 +15,8 @@ __all__ = [
     "EIReductionPerCost",
     "ExpectedImprovementForGlobalFit",
     "ExpectedPredictionError",
+    "FeasibleImprovementReductionPerCost",
+    "LogFeasibleImprovement",
     "MeanSquaredError",
     "VarianceReductionPerCost",
 ]

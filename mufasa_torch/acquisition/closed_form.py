@@ -6,6 +6,7 @@ derivatives here end at the prior, which takes them on to the rows: by hand, or 
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -43,7 +44,24 @@ class _Result(NamedTuple):
     by_trend: Tensor | None = None
 
 
-class ClosedFormScore(ABC):
+class DirectScore(ABC):
+    """A score of single rows that can give its gradient without autograd."""
+
+    @property
+    @abstractmethod
+    def has_direct_gradient(self) -> bool:
+        """Whether the model's input transform is simple enough for `with_gradient`."""
+
+    @abstractmethod
+    def __call__(self, X: Tensor) -> Tensor:
+        """Map `r x batch x 1 x k` rows to `r x batch` values."""
+
+    @abstractmethod
+    def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """The values, and their gradients in the shape of `X`."""
+
+
+class ClosedFormScore(DirectScore):
     """A score of single rows. Autograd can differentiate it once, in the rows.
 
     Args:
@@ -66,11 +84,9 @@ class ClosedFormScore(ABC):
 
     @property
     def has_direct_gradient(self) -> bool:
-        """Whether the model's input transform is simple enough for `with_gradient`."""
         return isinstance(self.model.input_map, Rescaling)
 
     def __call__(self, X: Tensor) -> Tensor:
-        """Map `r x batch x 1 x k` rows to `r x batch` values."""
         rows = self._transform(X)
         if rows.requires_grad:
             return _WithKnownGradient.apply(rows, self)
@@ -78,13 +94,8 @@ class ClosedFormScore(ABC):
 
     @torch.inference_mode()
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The values, and their gradients in the shape of `X`."""
-        assert isinstance(self.model.input_map, Rescaling)
         value, gradient = self.evaluate(self._transform(X), with_gradient=True)
-        gradient = gradient / self.model.input_map.width
-        if self._is_of_target:
-            gradient = without_source(gradient, self.model.structure.source_column)
-        return value, gradient
+        return value, self._untransform(gradient)
 
     def evaluate(self, rows: Tensor, with_gradient: bool) -> list[Tensor]:
         """The values at transformed rows and, if asked for, the gradients in the rows' shape."""
@@ -101,7 +112,24 @@ class ClosedFormScore(ABC):
             X = with_source(X, self.model.structure.target, self.model.structure.source_column)
         return self.model.transform(X)
 
+    def _untransform(self, gradient: Tensor) -> Tensor:
+        """A gradient in the transformed rows as one in the rows that were given."""
+        assert isinstance(self.model.input_map, Rescaling)
+        gradient = gradient / self.model.input_map.width
+        if self._is_of_target:
+            gradient = without_source(gradient, self.model.structure.source_column)
+        return gradient
+
     def _evaluate(self, rows: Tensor, with_gradient: bool) -> list[Tensor]:
+        prediction, to_rows = self._predict(rows, with_gradient)
+        result = self._score(prediction, with_gradient)
+        value = result.value.squeeze(-1).movedim(-1, 0)
+        return [value, to_rows(result)] if with_gradient else [value]
+
+    def _predict(
+        self, rows: Tensor, with_gradient: bool
+    ) -> tuple[_Prediction, Callable[[_Result], Tensor]]:
+        """The prediction, and the function that takes a score's derivatives on to the rows."""
         factor = self.model.factor
         points, prior, pullback = self.model.prior.linearise(
             rows.squeeze(-2).movedim(0, -2), self._anchors, self._memory, with_gradient
@@ -110,19 +138,18 @@ class ClosedFormScore(ABC):
         whitened = torch.linalg.solve_triangular(factor, with_data.mT, upper=False).mT
         variance = prior.variance - (whitened * whitened).sum(-1, True)
         variance = variance.clamp_min_(SMALLEST_VARIANCE)
-        result = self._score(
-            _Prediction(points.source, whitened, variance, with_targets, prior.trend), with_gradient
-        )
-        value = result.value.squeeze(-1).movedim(-1, 0)
-        if pullback is None:
-            return [value]
 
-        assert result.by_whitened is not None and result.by_variance is not None
-        by_cross = torch.linalg.solve_triangular(factor.mT, result.by_whitened.mT, upper=True).mT
-        if result.by_prior_cross is not None:
-            by_cross = torch.cat([by_cross, result.by_prior_cross], dim=-1)
-        gradient = pullback(PriorMoments(by_cross, result.by_variance, result.by_trend))
-        return [value, gradient.movedim(-2, 0).unsqueeze(-2)]
+        def to_rows(result: _Result) -> Tensor:
+            assert pullback and result.by_whitened is not None and result.by_variance is not None
+            by_cross = torch.linalg.solve_triangular(
+                factor.mT, result.by_whitened.mT, upper=True
+            ).mT
+            if result.by_prior_cross is not None:
+                by_cross = torch.cat([by_cross, result.by_prior_cross], dim=-1)
+            gradient = pullback(PriorMoments(by_cross, result.by_variance, result.by_trend))
+            return gradient.movedim(-2, 0).unsqueeze(-2)
+
+        return _Prediction(points.source, whitened, variance, with_targets, prior.trend), to_rows
 
 
 class LogVariance(ClosedFormScore):

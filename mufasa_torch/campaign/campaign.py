@@ -1,18 +1,22 @@
 """The campaign: `suggest` with its defaults, by the names of inputs and sources."""
 
-import copy
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 from gpytorch.kernels import Kernel
 
-from mufasa_torch.campaign import storage, views
+from mufasa_torch.campaign import storage
 from mufasa_torch.campaign.checkpoint import Files
+from mufasa_torch.campaign.checks import is_number, whole_number
+from mufasa_torch.campaign.evaluation import Function
+from mufasa_torch.campaign.findings import Findings
+from mufasa_torch.campaign.goals import Goal, outcome_names
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import (
     MAX_BATCH,
@@ -21,39 +25,39 @@ from mufasa_torch.campaign.limits import (
     check_limit,
 )
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
+from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs, lay_out
 from mufasa_torch.campaign.receipts import receipts_folder
+from mufasa_torch.campaign.request import read_request
 from mufasa_torch.campaign.runner import Runner, functions_by_id
-from mufasa_torch.campaign.space import Space
-from mufasa_torch.campaign.specs import Cost, Goal, is_number, parse_spec, whole_number
-from mufasa_torch.campaign.start import Allowance
+from mufasa_torch.campaign.specs import Cost, parse_spec
 from mufasa_torch.campaign.surrogate import read_kernel
-from mufasa_torch.campaign.tables import Table, as_frame
+from mufasa_torch.campaign.tables import Table
 from mufasa_torch.campaign.workers import Workers
-from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import NoCandidateError
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class Campaign:
+class Campaign(Findings):
     """Decides where to evaluate next, and with which source, and keeps the results.
 
     Args:
         inputs: For each name, `(low, high)`, a list of texts (categories), or a mapping:
             `{"type": "range" | "log" | "integer", "low": ..., "high": ...}` or
-            `{"type": "categories", "values": [...]}`. With `candidates`, a list of column names
-            will do. By default, all their columns but `id` and text that seldom repeats.
+            `{"type": "categories", "values": [...]}`. A range or an integer may have a "step".
+            With `candidates`, a list of column names will do. By default, all their columns but
+            `id` and text that seldom repeats.
         sources: For each name, its cost, or `{"cost": ..., "bounds": {input: (low, high)}}` for
             one that covers only part of the domain. A cost is a positive number, or a function
-            that takes the inputs as keyword arguments.
+            that takes the inputs as keyword arguments. With `"available": False` it is data only.
         target: The source whose response matters.
-        goal: "minimize", "maximize", or "fit" to learn the target everywhere.
-        response: The name of the column of results.
+        goal: "minimize", "maximize", or "fit" to learn the target everywhere. Or a mapping from
+            the names of several outcomes to these.
+        response: The name of the column of results, or a list of several with the same goal.
         seed: With the same seed and the same calls, a campaign asks for the same points.
         candidates: A finite pool to choose from, a row for each. Columns that are not inputs
             are carried along.
+        outcome_constraints: Limits on the target's outcomes, such as `"peak_temp <= 36"`.
+        input_constraints: Linear constraints on the inputs, such as `"a + b == 1"`.
+        reference_point: For some of several objectives, the worst value that is of interest.
         covar_module: A GPyTorch kernel on the inputs, in their order and scaled to the unit cube.
             Each fit works on a copy of it.
     """
@@ -63,24 +67,35 @@ class Campaign:
         inputs: Mapping[str, Any] | Sequence[str] | None = None,
         sources: Mapping[str, Any] | None = None,
         target: str | None = None,
-        goal: Goal = "minimize",
-        response: str = "y",
+        goal: Goal | Mapping[str, Goal] = "minimize",
+        response: str | Sequence[str] = "y",
         seed: int = 0,
         *,
         candidates: Table | None = None,
+        outcome_constraints: Sequence[str] = (),
+        input_constraints: Sequence[str] = (),
+        reference_point: Mapping[str, float] | None = None,
         covar_module: Kernel | None = None,
     ) -> None:
-        frame = None if candidates is None else as_pool_frame(candidates, response)
-        described = inputs if frame is None else infer_inputs(frame, inputs)
-        most = MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL
+        frame = None
+        if candidates is not None:
+            frame = as_pool_frame(candidates, outcome_names(goal, response, outcome_constraints))
         spec = parse_spec(
-            described, sources, target, goal, response, pooled=frame is not None, max_inputs=most
+            inputs if frame is None else infer_inputs(frame, inputs),
+            sources,
+            target,
+            goal,
+            response,
+            outcome_constraints=outcome_constraints,
+            input_constraints=input_constraints,
+            reference_point=reference_point,
+            pooled=frame is not None,
+            max_inputs=MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL,
         )
-        space = Space(spec.inputs)
-        self._spec = spec
-        self._ledger = Ledger(spec, space, None if frame is None else Pool(frame, space))
-        self._planner = Planner(self._ledger, whole_number(seed, "seed", minimum=0))
-        self._planner.surrogate.covar_module = read_kernel(covar_module, len(spec.inputs))
+        ledger = Ledger(spec, *lay_out(spec, frame))
+        super().__init__(Planner(ledger, whole_number(seed, "seed", minimum=0)))
+        for surrogate in self._planner.surrogates:
+            surrogate.covar_module = read_kernel(covar_module, len(spec.inputs))
         self._files = Files(self._planner)
 
     def tell(self, table: Table) -> None:
@@ -91,7 +106,8 @@ class Campaign:
                 optionally "cost" and "noise" (a variance). A response that is NaN or infinite
                 marks a failed run. So do, with a warning, text such as "#N/A" and a code such as
                 -999. Other columns are kept. In place of "source" and the response, there may be
-                a column of results for each source.
+                a column of results for each source. Several outcomes have a column each, and
+                a run has failed only if it has no value in any.
         """
         self._ledger.add(table, pending=False)
 
@@ -99,6 +115,8 @@ class Campaign:
         self,
         q: int = 1,
         *,
+        sources: Iterable[str] | None = None,
+        fixed: Mapping[str, Any] | None = None,
         remaining_budget: float | None = None,
         remaining_iterations: int | None = None,
     ) -> pd.DataFrame:
@@ -106,6 +124,8 @@ class Campaign:
 
         Args:
             q: How many. There are fewer if the pool, the budget or the iterations run out.
+            sources: The sources to choose among this time.
+            fixed: The values of inputs that cannot be chosen this time.
             remaining_budget: What is left for these and later runs, pending ones deducted.
             remaining_iterations: How many more runs there can be, these included.
 
@@ -121,10 +141,10 @@ class Campaign:
         if remaining_iterations is not None:
             iterations = whole_number(remaining_iterations, "remaining_iterations", minimum=1)
         budget = _budget(remaining_budget, "remaining_budget")
-        sources = tuple(range(len(self._spec.sources)))
-        runs = self._planner.ask(q, Allowance(sources, budget, iterations))
+        allowance = read_request(self._ledger, sources, fixed)
+        runs = self._planner.ask(q, replace(allowance, budget=budget, iterations=iterations))
         if not runs:
-            cause = "every run is told or pending"
+            cause = "every run is told or pending" if allowance.sources else "no source can be run"
             if math.isfinite(budget):
                 cause = f"no new run that would help can be had for {budget:g}"
             raise NoCandidateError(f"Nothing is left to ask for: {cause}.")
@@ -145,11 +165,12 @@ class Campaign:
         observed = self._ledger.having("done")
         self._ledger.retract(rows)
         if self._ledger.having("done") != observed:
-            self._planner.surrogate.forget()
+            for surrogate in self._planner.surrogates:
+                surrogate.forget()
 
     def run(
         self,
-        functions: Mapping[str, Callable[..., float]],
+        functions: Mapping[str, Function],
         budget: float | None = None,
         max_iterations: int = 200,
         *,
@@ -168,7 +189,8 @@ class Campaign:
         keep every finished evaluation.
 
         Args:
-            functions: For each source to use, `f(**inputs) -> float`.
+            functions: For each source to use, `f(**inputs) -> float`. With several outcomes it
+                returns a mapping by name.
             budget: The most that this call may spend, start design included.
             max_iterations: The most evaluations that this call may make.
             tolerance: Ends the call early, once the best observation is very likely within this
@@ -203,82 +225,6 @@ class Campaign:
             runner.run(save, receipts)
         return self.observations.iloc[told_before:]
 
-    def predict(self, table: Table) -> pd.DataFrame:
-        """The target's "mean", "std" and "std_observed" (noise included) for each row of inputs.
-
-        Several fits are averaged, since the intervals of one alone tend to be too narrow.
-        """
-        frame = as_frame(table, self._spec.input_names)
-        columns = self._planner.surrogate.predict(self._ledger.space.read(frame))
-        return pd.DataFrame(columns, index=frame.index)
-
-    @property
-    def observations(self) -> pd.DataFrame:
-        """All that was told, in order, with "cost" and "failed". A failure's response is NaN."""
-        return self._ledger.frame(self._ledger.having("done", "failed"), results=True)
-
-    @property
-    def pending(self) -> pd.DataFrame:
-        """The runs that were asked for, and not yet told or withdrawn."""
-        return self._ledger.frame(self._ledger.having("pending"), results=False)
-
-    @property
-    def expected_gain(self) -> float:
-        """What was still to gain at the last `ask`, in the response's units.
-
-        It is the most that one more run of the target was expected to improve on the best or, for
-        a fit, the predicted root mean square error. It is NaN until the start design is done.
-        """
-        return self._planner.expected_gain
-
-    @property
-    def model(self) -> MultiFidelityLVGP:
-        """A copy of the fitted model.
-
-        Its columns are the inputs in order, then the source. A source or a category is its
-        position in the order given, and a log input is its natural logarithm.
-        """
-        return copy.deepcopy(self._planner.surrogate.model())
-
-    def best(self) -> pd.Series:
-        """The row of `observations` with the target's best response within the bounds."""
-        if self._spec.goal == "fit":
-            raise ValueError("A campaign whose goal is 'fit' has no best observation.")
-        best = self._ledger.best()
-        if best is None:
-            where = "within the bounds" if self._ledger.has_worked(self._spec.target_id) else "yet"
-            raise ValueError(f"The target, {self._spec.target!r}, has no observation {where}.")
-        return self.observations.iloc[self._ledger.having("done", "failed").index(best)]
-
-    def diagnostics(self) -> pd.DataFrame:
-        """A row for each source: its runs and spend, and what the model makes of it.
-
-        The columns are "count", "failed", "pending", "spend", "correlation" (with the target),
-        "noise_std", and the leave-one-out "loo_rmse" and "loo_coverage" (of 95 % intervals).
-        """
-        return self._planner.surrogate.diagnostics()
-
-    def explain(self) -> pd.DataFrame:
-        """The last runs asked for, with the "reason" and a "score: <source>" for each source.
-
-        A score is the source's best benefit per cost; in the start design there are none.
-        """
-        choices = self._planner.last_choices
-        why: dict[str, Any] = {"reason": [choice.reason for choice in choices]}
-        for source, name in enumerate(self._spec.source_names):
-            why[f"score: {name}"] = [choice.scores.get(source, math.nan) for choice in choices]
-        asked = self._ledger.frame([choice.run for choice in choices], results=False)
-        return pd.concat([asked, pd.DataFrame(why)], axis=1)
-
-    def plot(self, kind: views.PlotKind = "convergence", *, ax: "Axes | None" = None) -> "Axes":
-        """Draw a figure, on `ax` or a new one.
-
-        Args:
-            kind: "convergence" (best response against cost), "allocation" (runs of each source),
-                "latent" (how alike the sources are) or "sources" (their curves, for one input).
-        """
-        return views.plot(self._planner.surrogate, kind, ax)
-
     def save(self, path: str | PathLike[str]) -> None:
         """Write the campaign as JSON, atomically. Cost functions and kernels are left out.
 
@@ -305,30 +251,15 @@ class Campaign:
             ValueError: If the file is damaged, or of a newer version.
         """
         saved = storage.read(Path(path))
-        sources = saved.source_specs(costs or {})
+        arguments = saved.arguments(costs or {})
         saved.require_kernel(covar_module)
         kernel = read_kernel(covar_module, len(saved.inputs))  # A fault here is not the file's.
         try:
-            campaign = cls(
-                saved.inputs,
-                sources,
-                saved.target,
-                saved.goal,
-                saved.response,
-                saved.seed,
-                candidates=saved.candidates,
-                covar_module=kernel,
-            )
+            campaign = cls(**arguments, covar_module=kernel)
             storage.restore(campaign._planner, saved, receipts_folder(Path(path)))
         except ValueError as error:
             raise storage.damaged(Path(path), error) from None
         return campaign
-
-    def __repr__(self) -> str:
-        return views.as_text(self._ledger)
-
-    def _repr_html_(self) -> str:
-        return views.as_html(self._ledger)
 
 
 def _budget(value: Any, name: str) -> float:

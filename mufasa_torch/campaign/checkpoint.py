@@ -154,9 +154,11 @@ class Checkpoint:
         if not self.path.exists() or self.path.stat().st_size == 0:
             return 0
         ours, theirs = storage.describe(self.planner), storage.read(self.path)
+        outcomes = self.planner.ledger.spec.outcomes
         awaited = {run.ticket for run in ours.runs}  # We will collect these receipts ourselves.
         runs = (
-            run if run.ticket in awaited else run.with_receipt(self.receipts) for run in theirs.runs
+            run if run.ticket in awaited else run.with_receipt(self.receipts, outcomes)
+            for run in theirs.runs
         )
         # A retraction that the file knows of cannot excuse an equal result that it still holds.
         retracted = _told(ours.retracted) - _told(theirs.retracted)
@@ -165,7 +167,10 @@ class Checkpoint:
 
 def _told(runs: Iterable[storage.SavedRun]) -> Counter[tuple[Any, ...]]:
     told = (run for run in runs if run.status != "pending")
-    return Counter((frozenset(run.inputs.items()), run.source, run.response) for run in told)
+    return Counter(
+        (frozenset(run.inputs.items()), run.source, run.response, frozenset(run.outcomes.items()))
+        for run in told
+    )
 
 
 def _results(count: int) -> str:

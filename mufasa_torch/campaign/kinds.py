@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterable
+from dataclasses import replace
 
-from mufasa_torch.campaign.specs import Input
+from mufasa_torch.campaign.specs import Input, Spec
 from mufasa_torch.io.columns import Choice, Kind, NoValue, Number
 
 _NOT_FINITE = [sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")]
@@ -13,6 +14,13 @@ RESULT = Number(
     no_value=NoValue(math.nan, "counts as a failed run"),
 )
 AMOUNT = Number(optional=True, words={"nan": None}, no_value=NoValue(None, "counts as empty"))
+
+
+def result_kind(spec: Spec) -> Number:
+    """How to read the column of each outcome."""
+    if len(spec.outcomes) == 1:
+        return RESULT
+    return replace(RESULT, no_value=NoValue(math.nan, "counts as a missing value"))
 
 
 def input_kinds(inputs: Iterable[Input]) -> dict[str, Kind]:

@@ -4,55 +4,23 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from mufasa_torch.campaign.checks import whole_number
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.pool import Pool
-from mufasa_torch.campaign.receipts import Receipt
+from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.campaign.record import Run, Status
 from mufasa_torch.campaign.results import tidy_runs
 from mufasa_torch.campaign.screening import news_of_wild, screened
-from mufasa_torch.campaign.space import Point, Space
-from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec, whole_number
-from mufasa_torch.campaign.tables import Cell, Table, numbers, plain, positions, require
-
-Status = Literal["pending", "done", "failed"]
-
-# People round the settings they are given. A row answers a pending run of its source if each
-# continuous input is within this share of its range.
-ROUNDING_TOLERANCE = 5e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Run:
-    """One evaluation. Two runs with equal contents are still two runs."""
-
-    point: tuple[float, ...]
-    source: int
-    cost: float
-    status: Status = "pending"
-    response: float | None = None
-    noise: float | None = None
-    failure_reason: str | None = None
-    candidate: int | None = None  # Its row in the pool.
-    labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
-    attempts: int = 0  # How often `Campaign.run` has begun it.
-    ticket: str | None = None  # The name of its receipt, while one is awaited.
-
-    def finished(self, response: float, failure_reason: str | None = None) -> "Run":
-        return replace(self, **result_fields(response, failure_reason))
-
-
-def result_fields(response: float, failure_reason: str | None) -> dict[str, Any]:
-    """What a result changes in a run. It is a failure unless it is a finite number."""
-    if math.isfinite(response):
-        return {"status": "done", "response": float(response), "ticket": None}
-    reason = failure_reason or f"the response was {response}"
-    return {"status": "failed", "failure_reason": reason, "ticket": None}
+from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
+from mufasa_torch.campaign.tables import Table, numbers, plain, positions, require
 
 
 class Ledger:
@@ -83,16 +51,35 @@ class Ledger:
     def has_worked(self, source: int) -> bool:
         return any(run.source == source for run in self.having("done"))
 
+    def observed(self, outcome: int) -> list[Run]:
+        """The runs that have a value of this outcome."""
+        return [run for run in self.having("done") if run.value(outcome) is not None]
+
+    def known_outcomes(self) -> set[str]:
+        return {name for at, name in enumerate(self.spec.outcomes) if self.observed(at)}
+
     def contenders(self) -> list[Run]:
-        """The observations that can be the best: the target's, within the bounds."""
+        """The observations that can be the best: the target's, within bounds and constraints."""
         observed = [run for run in self.having("done") if run.source == self.spec.target_id]
-        inside = self.space.inside(self.points(observed))
-        return [run for run, allowed in zip(observed, inside, strict=True) if allowed.all()]
+        allowed = zip(observed, self.space.allows(self.points(observed)), strict=True)
+        return [run for run, inside in allowed if inside and self.spec.goals.are_met(run.values)]
+
+    def front(self) -> list[Run]:
+        """The contenders that no other dominates, from the best in the first objective on."""
+        runs, goals = self.contenders(), self.spec.goals.objectives.values()
+        signs = [-1 if goal == "maximize" else 1 for goal in goals]
+        losses = np.reshape([run.values[: len(signs)] for run in runs], (-1, len(signs))) * signs
+        kept: list[int] = []
+        # In this order a run can be dominated only by one that comes before it.
+        for at in np.lexsort(losses.T[::-1]):
+            gaps = losses[at] - losses[kept]
+            if not ((gaps >= 0).all(axis=1) & gaps.any(axis=1)).any():
+                kept.append(at)
+        return [runs[at] for at in kept]
 
     def best(self) -> Run | None:
-        """The contender with the lowest response, or the highest if the goal is to maximise."""
-        choose = max if self.spec.goal == "maximize" else min
-        return choose(self.contenders(), key=lambda run: run.response or 0.0, default=None)
+        """The contender that is best in the first objective."""
+        return next(iter(self.front()), None)
 
     def accounts(self) -> pd.DataFrame:
         """For each source: how many runs are observed, failed and pending, and what it spent."""
@@ -120,11 +107,11 @@ class Ledger:
         cost = self.space.cost(self.spec.sources[source], point)
         return self._at_candidate(Run(tuple(map(float, point)), source, cost), candidate)
 
-    def finish(self, pending: Run, response: float, failure_reason: str | None) -> None:
+    def finish(self, pending: Run, outcome: Outcome) -> None:
         """Record the result of a pending run, unless it has been recorded already."""
         if pending in self.runs:
             others = (run for run in self.runs if run is not pending)
-            self.runs = (*others, pending.finished(response, failure_reason))
+            self.runs = (*others, pending.finished(self.spec, outcome))
 
     def amend(self, run: Run, **changes: Any) -> Run:
         """Put a changed copy of a run in its place, and return that."""
@@ -137,7 +124,7 @@ class Ledger:
         collected = []
         for run in self.having("pending"):
             if run.ticket and (outcome := Receipt(receipts / run.ticket).outcome()):
-                self.finish(run, *outcome)
+                self.finish(run, outcome)
                 collected.append(run)
         return collected
 
@@ -199,7 +186,8 @@ class Ledger:
             [self.spec.sources[run.source].name for run in runs], dtype=str
         )
         if results:
-            columns[self.spec.response] = np.array([run.response for run in runs], dtype=float)
+            for at, name in enumerate(self.spec.outcomes):
+                columns[name] = np.array([run.value(at) for run in runs], dtype=float)
             columns["cost"] = np.array([run.cost for run in runs], dtype=float)
             if any(run.noise is not None for run in runs):
                 columns["noise"] = np.array([run.noise for run in runs], dtype=float)
@@ -215,13 +203,15 @@ class Ledger:
         return pd.DataFrame(columns)
 
     def _read(self, table: Table, *, pending: bool) -> tuple[pd.DataFrame, list[Run]]:
-        response = self.spec.response
+        outcomes = self.spec.outcomes
         own_columns = self.pool.labels if self.pool else ()
-        frame = tidy_runs(table, self.spec, own_columns, results=not pending, stacklevel=4)
+        frame = tidy_runs(
+            table, self.spec, own_columns, self.known_outcomes(), results=not pending, stacklevel=4
+        )
         points = self.space.read(frame)
         sources = positions(frame["source"], self.spec.source_names).tolist()
         costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
-        known = {*self.space.names, *RESERVED_COLUMNS, response}
+        known = {*self.space.names, *RESERVED_COLUMNS, *outcomes}
         labels = {str(name): frame[name].tolist() for name in frame.columns if name not in known}
 
         rows = []
@@ -234,8 +224,11 @@ class Ledger:
         if pending:
             return frame, rows
         reasons = [plain(reason) for reason in frame.get("failure_reason", [None] * len(rows))]
-        results = zip(rows, numbers(frame[response]), reasons, strict=True)
-        return frame, [row.finished(y, str(reason or "")) for row, y, reason in results]
+        values = np.column_stack([numbers(frame[name]) for name in outcomes]).tolist()
+        return frame, [
+            row.finished(self.spec, Outcome(dict(zip(outcomes, y, strict=True)), str(reason or "")))
+            for row, y, reason in zip(rows, values, reasons, strict=True)
+        ]
 
     def _candidates(self, row: Run) -> list[int]:
         return self.pool.matches(np.array(row.point), row.labels) if self.pool else []
@@ -256,14 +249,13 @@ class Ledger:
         return waiting[distance.argmin()] if distance.min() <= ROUNDING_TOLERANCE else None
 
     def _warn_outside(self, frame: pd.DataFrame, rows: list[Run]) -> None:
-        outside = ~self.space.inside(self.points(rows))
-        if outside.any():
-            row, column = np.argwhere(outside)[0]
-            item, others = self.space.inputs[column], outside.any(axis=1).sum() - 1
+        points = self.points(rows)
+        outside = np.flatnonzero(~self.space.allows(points))
+        if len(outside):
+            others = f", as are {len(outside) - 1} more outside the bounds" * (len(outside) > 1)
             warnings.warn(
-                f"Row {frame.index[row]}, column {item.name!r}: {rows[row].point[column]:g} lies "
-                f"outside the bounds, {item.low:g} to {item.high:g}. The row is used all the same"
-                + (f", as are {others} more outside the bounds." if others else "."),
+                f"Row {frame.index[outside[0]]}{self.space.objection(points[outside[0]])}. "
+                f"The row is used all the same{others}.",
                 stacklevel=4,
             )
 

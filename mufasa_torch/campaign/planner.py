@@ -1,14 +1,16 @@
 """Choosing a campaign's next runs: from the start design, or with `suggest`."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from botorch.models import ModelListGP
 
 from mufasa_torch.campaign.costs import NamedCostModel
-from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.start import Allowance, StartDesign
 from mufasa_torch.campaign.surrogate import Surrogate, as_tensor, encode_runs
 from mufasa_torch.optim import NoCandidateError, suggest
@@ -33,7 +35,7 @@ class Planner:
 
     def __init__(self, ledger: Ledger, seed: int) -> None:
         self.ledger, self.seed = ledger, seed
-        self.surrogate = Surrogate(ledger, seed)
+        self.surrogates = Surrogate.for_each_outcome(ledger, seed)
         self.last_choices: list[Proposal] = []
         self.expected_gain, self.is_settled = math.nan, False
 
@@ -87,8 +89,8 @@ class Planner:
             if choice is None:
                 break
             choices.append(choice)
-        if choices:
-            self.surrogate.remember()
+        for surrogate in self._with_data() if choices else ():
+            surrogate.remember()
         return choices
 
     def _step(self, chosen: list[Run], left: Allowance) -> Proposal | None:
@@ -98,22 +100,23 @@ class Planner:
             return None
         pending, failed = [*ledger.having("pending"), *chosen], ledger.having("failed")
         entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
+        sources = dict(enumerate(spec.sources)) | dict(left.narrowed)
         try:
             step = suggest(
-                self.surrogate.fit(),
-                as_tensor(space.encode(space.box())),
-                self._costs(),
-                spec.goal,
+                **self._model_and_goals(),
+                bounds=as_tensor(space.encode(space.box())),
+                costs=self._costs(),
                 X_pending=encode_runs(ledger, pending) if pending else None,
                 X_failed=encode_runs(ledger, failed) if failed else None,
-                candidates=as_tensor(space.encode(pool.points)) if pool else None,
+                candidates=as_tensor(space.encode(pool.points[pool.allowed])) if pool else None,
                 sources=left.sources,
                 source_bounds={
                     source_id: as_tensor(space.encode(space.box(source)))
-                    for source_id, source in enumerate(spec.sources)
+                    for source_id, source in sources.items()
                     if source.bounds
                 },
                 integer_dims=np.flatnonzero(space.is_integer).tolist(),
+                inequality_constraints=None if pool else space.inequalities(),
                 remaining_budget=left.budget if math.isfinite(left.budget) else None,
                 remaining_iterations=(
                     int(left.iterations) if math.isfinite(left.iterations) else None
@@ -126,13 +129,13 @@ class Planner:
         *encoded, source = step.X[0].tolist()
         source = round(source)
         if pool and step.candidate_index is not None:
-            row = int(step.candidate_index[0])
+            row = int(pool.allowed[int(step.candidate_index[0])])
             run = ledger.new_run(pool.points[row], source, row)
         else:
-            run = ledger.new_run(space.decode(np.array(encoded), spec.sources[source]), source)
+            run = ledger.new_run(space.decode(np.array(encoded), sources[source]), source)
         if run.cost > left.budget:  # A cost that varies may be too high at just this point.
             others = tuple(other for other in left.sources if other != source)
-            return self._step(chosen, Allowance(others, left.budget, left.iterations))
+            return self._step(chosen, replace(left, sources=others))
         scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
         assert step.expected_gain is not None
         return Proposal(run, step.reasons[0], scores, float(step.expected_gain[0]))
@@ -150,6 +153,18 @@ class Planner:
             if run and (points == run.point).all(axis=1).any():
                 return Proposal(run, "only candidates that repeat another's inputs are left")
         return None
+
+    def _with_data(self) -> list[Surrogate]:
+        return [each for each in self.surrogates if self.ledger.observed(each.outcome)]
+
+    def _model_and_goals(self) -> dict[str, Any]:
+        """An outcome that no source has given yet has no say until the target gives it."""
+        surrogates = self._with_data()
+        goals = self.ledger.spec.goals.by_id([each.outcome for each in surrogates])
+        if len(goals["goal"]) == 1:
+            del goals["ref_point"]
+        models = [each.fit() for each in surrogates]
+        return goals | {"model": ModelListGP(*models) if len(models) > 1 else models[0]}
 
     def _costs(self) -> Any:
         sources = self.ledger.spec.sources

@@ -1,6 +1,6 @@
 """A finite pool of candidates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.limits import MAX_POOL_CELLS, MAX_POOL_ROWS, check_limit
 from mufasa_torch.campaign.space import Space
-from mufasa_torch.campaign.specs import RESERVED_COLUMNS, listed
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Source, Spec
 from mufasa_torch.campaign.tables import Cell, Table, as_frame, numbers, plain, require
 
 # As a share of each input's range. A spreadsheet keeps more digits than this, but not all.
@@ -26,6 +27,11 @@ class Pool:
         for item, inside in zip(space.inputs, space.inside(self.points).T, strict=True):
             cause = f"is a candidate outside the input's range, {item.low:g} to {item.high:g}"
             require(frame[item.name], inside, cause)
+        for item, whole in zip(space.inputs, space.encode(self.points).T % 1 == 0, strict=True):
+            if item.step:
+                require(frame[item.name], whole, "is a candidate between the input's steps")
+        if len(self.allowed) == 0:
+            raise ValueError("No candidate meets the input_constraints.")
         self.labels = {
             str(name): [plain(value) for value in frame[name].tolist()]
             for name in frame.columns
@@ -38,6 +44,15 @@ class Pool:
     @cached_property
     def unit(self) -> np.ndarray:
         return self.space.to_unit(self.points)
+
+    @cached_property
+    def allowed(self) -> np.ndarray:
+        """The rows that meet the constraints."""
+        return np.flatnonzero(self.space.allows(self.points))
+
+    def rows_of(self, source: Source) -> np.ndarray:
+        """Those of them that lie within a source's bounds."""
+        return self.allowed[self.space.inside(self.points[self.allowed], source).all(axis=1)]
 
     def labels_of(self, candidate: int) -> dict[str, Cell]:
         return {name: values[candidate] for name, values in self.labels.items()}
@@ -67,14 +82,27 @@ class Pool:
         return KDTree(self.unit)
 
 
-def as_pool_frame(candidates: Table, response: str) -> pd.DataFrame:
+def lay_out(spec: Spec, candidates: pd.DataFrame | None) -> tuple[Space, Pool | None]:
+    """The space of a campaign and its pool, or a ValueError if the constraints leave no point."""
+    space = Space(spec.inputs, spec.input_constraints)
+    if candidates is not None:
+        return space, Pool(candidates, space)
+    for source in (None, *spec.sources):
+        if not space.has_room(source):
+            where = f"the bounds of {source.name!r}" if source else "the inputs' ranges and steps"
+            texts = listed(spec.arguments()["input_constraints"])
+            raise ValueError(f"The input_constraints leave no point within {where}: {texts}.")
+    return space, None
+
+
+def as_pool_frame(candidates: Table, outcomes: Sequence[str]) -> pd.DataFrame:
     """The candidates as a DataFrame of a size that can be worked with."""
     frame = as_frame(candidates)
     if frame.empty:
         raise ValueError("The pool of candidates is empty.")
     check_limit(len(frame), MAX_POOL_ROWS, "candidates")
     check_limit(frame.size, MAX_POOL_CELLS, "cells in the table of candidates")
-    if clashing := [name for name in (*RESERVED_COLUMNS, response) if name in frame.columns]:
+    if clashing := [name for name in (*RESERVED_COLUMNS, *outcomes) if name in frame.columns]:
         raise ValueError(
             f"The candidates have a column {listed(clashing)}, which would be taken for a "
             "result when their rows are told: drop or rename it."

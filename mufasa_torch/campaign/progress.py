@@ -37,8 +37,10 @@ class Progress:
 
     def _summary(self) -> dict[str, Any]:
         summary: dict[str, Any] = {"runs": self.runs}
-        if self.ledger.spec.goal != "fit" and (best := self.ledger.best()):
-            summary["best"] = f"{best.response:.6g}"
+        if self.ledger.spec.goals.has_front:
+            summary["front"] = len(self.ledger.front())
+        elif self.ledger.spec.goal != "fit" and (best := self.ledger.best()):
+            summary["best"] = f"{best.value(0):.6g}"
         if failed := self.ledger.having("failed"):
             summary["failed"] = len(failed)
         return summary

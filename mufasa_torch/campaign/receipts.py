@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 
 class Outcome(NamedTuple):
-    """A response, which is a failure unless it is finite, and the reason for a failure."""
+    """A number or several by name, of which one must be finite, or the reason for a failure."""
 
-    response: float
+    response: float | dict[str, Any]
     reason: str | None = None
 
 
@@ -59,7 +59,7 @@ class Receipt:
 
     def outcome(self) -> Outcome | None:
         match self._first("outcome"):
-            case [float() as response, str() | None as reason]:
+            case [float() | dict() as response, str() | None as reason]:
                 return Outcome(response, reason)
         return None
 

@@ -4,6 +4,7 @@ It may have come through `pandas.read_csv` from a file as people keep them: with
 header, a column for each source, words among the results, and a row of totals.
 """
 
+import math
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
@@ -11,9 +12,10 @@ from typing import Any
 
 import pandas as pd
 
-from mufasa_torch.campaign.kinds import AMOUNT, RESULT, input_kinds
+from mufasa_torch.campaign.checks import is_number, listed
+from mufasa_torch.campaign.kinds import AMOUNT, input_kinds, result_kind
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
-from mufasa_torch.campaign.specs import Spec, is_number, listed
+from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, as_frame, plain
 from mufasa_torch.io.columns import Number, NumberParser, make_parsers
 from mufasa_torch.io.grid import MAX_NOTE_ROWS
@@ -27,14 +29,21 @@ _MOST_ROWS = MAX_RUNS + MAX_NOTE_ROWS
 
 
 def tidy_runs(
-    table: Table, spec: Spec, labels: Collection[str] = (), *, results: bool, stacklevel: int = 1
+    table: Table,
+    spec: Spec,
+    labels: Collection[str] = (),
+    known: Collection[str] = (),
+    *,
+    results: bool,
+    stacklevel: int = 1,
 ) -> pd.DataFrame:
-    """A row for each run, with the inputs, "source" and, if `results`, the response as a number.
+    """A row for each run, with the inputs, "source" and, if `results`, each outcome as a number.
 
     Args:
         table: What the user gave.
         spec: The campaign.
         labels: Columns that stay what they are, however they are spelled: a pool's.
+        known: The outcomes of which the campaign has a value already.
         results: Whether the runs have finished.
         stacklevel: The frame that warnings point to, counted from the caller.
     """
@@ -42,10 +51,10 @@ def tidy_runs(
         table = list(islice(table, _MOST_ROWS + 1))
     if isinstance(table, Sequence | pd.DataFrame) and len(table) > _MOST_ROWS:
         raise ValueError(f"Too many runs: more than the limit of {MAX_RUNS:,}.")
-    frame, is_wide = _named(table, spec, labels, results)
+    frame, is_wide = _named(table, spec, labels, known, results)
     doubts: list[str] = []
     if results and "cost" not in frame:
-        frame = _with_cost(frame, [*spec.input_names, spec.response, *spec.source_names, *labels])
+        frame = _with_cost(frame, [*spec.input_names, *spec.outcomes, *spec.source_names, *labels])
     frame = _without_summaries(frame, spec, doubts)
     if is_wide:
         frame = _lengthened(frame, spec)
@@ -58,25 +67,40 @@ def tidy_runs(
 
 
 def _named(
-    table: Table, spec: Spec, labels: Collection[str], results: bool
+    table: Table, spec: Spec, labels: Collection[str], known: Collection[str], results: bool
 ) -> tuple[pd.DataFrame, bool]:
     """The table with the campaign's names on its columns, and whether it is a wide one."""
     columns = list(as_frame(table).columns)
     texts = list(map(str, columns))
-    required = [*spec.input_names, "source", *([spec.response] if results else [])]
-    wanted = [*required, *labels]
+    outcomes = spec.outcomes if results else []
+    required = [*spec.input_names, "source", *(outcomes if len(outcomes) == 1 else [])]
+    wanted = [*dict.fromkeys([*required, *outcomes]), *labels]
     sources = [name for name in spec.source_names if name not in wanted]
     names = match_names(texts, wanted)
     names_sources = not set(sources).isdisjoint(match_names(texts, sources))
-    is_wide = results and names_sources and {"source", spec.response}.isdisjoint(names)
+    is_wide = len(outcomes) == 1 and names_sources and {"source", spec.response}.isdisjoint(names)
     if is_wide:
         required, names = spec.input_names, match_names(texts, [*wanted, *sources])
-    wanted = [*required, *(sources if is_wide else ())]
-    if repeated := [name for name in wanted if names.count(name) > 1]:
+    wanted = [*required, *(sources if is_wide else outcomes)]
+    if repeated := [name for name in dict.fromkeys(wanted) if names.count(name) > 1]:
         raise ValueError(f"The table has more than one column {listed(repeated)}.")
     headings = {name: columns[names.index(name)] for name in wanted if name in names}
     frame = as_frame(table, [headings.get(name, name) for name in required])
-    return frame.rename(columns={heading: name for name, heading in headings.items()}), is_wide
+    renamed = frame.rename(columns={heading: name for name, heading in headings.items()})
+    if len(outcomes) > 1:
+        # A record may lack a key that the frame, which has a column for it, would show as NaN.
+        rows = table if isinstance(table, Sequence) else [frame] * len(frame)
+        for index, source, row in zip(frame.index, renamed["source"], rows, strict=True):
+            stated = {name for name in outcomes if headings.get(name) in row}
+            if lacking := spec.goals.lacking(
+                stated, {*known, *headings}, plain(source) == spec.target
+            ):
+                raise ValueError(
+                    f"Row {index} has no {listed(lacking)}, only {listed(row.keys())}. Check the "
+                    "name, or write NaN for a value that is missing."
+                )
+        renamed = renamed.assign(**{name: math.nan for name in outcomes if name not in renamed})
+    return renamed, is_wide
 
 
 def _with_cost(frame: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
@@ -150,7 +174,7 @@ def _lengthened(frame: pd.DataFrame, spec: Spec) -> pd.DataFrame:
 def _with_numbers(frame: pd.DataFrame, spec: Spec, doubts: list[str]) -> pd.DataFrame:
     """The table with the text among its results read as it is in a file."""
     told = frame[spec.response].tolist()
-    kinds = {spec.response: RESULT, "cost": AMOUNT, "noise": AMOUNT}
+    kinds = dict.fromkeys(spec.outcomes, result_kind(spec)) | {"cost": AMOUNT, "noise": AMOUNT}
     frame = frame.copy()
     for name in filter(frame.__contains__, kinds):
         frame[name] = _parsed(frame[name], kinds[name], doubts)

@@ -18,10 +18,10 @@ from tqdm import tqdm
 
 from mufasa_torch.campaign.evaluation import Function, evaluate
 from mufasa_torch.campaign.interrupts import Interrupts
-from mufasa_torch.campaign.ledger import Run
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.progress import Progress
 from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.campaign.record import Run, misnaming, read_values
 from mufasa_torch.campaign.screening import news_of_wild
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
@@ -51,7 +51,8 @@ def functions_by_id(functions: Mapping[str, Function], spec: Spec) -> dict[int, 
                 f"The function of {name!r} must take the inputs {spec.input_names} as keyword "
                 f"arguments: {error}."
             ) from None
-    return dict(sorted((spec.source_id(name), function) for name, function in functions.items()))
+    by_id = sorted((spec.source_id(name), function) for name, function in functions.items())
+    return {source: function for source, function in by_id if spec.sources[source].available}
 
 
 @dataclass
@@ -75,6 +76,7 @@ class Runner:
         self.failures_in_a_row: Counter[int] = Counter()
         self.last_failure: dict[int, str | None] = {}
         self.screened = self.ledger.runs
+        self.misnaming = ""
         self.interrupts = Interrupts()
 
     def run(self, save: Callable[[], None], receipts: Path) -> None:
@@ -94,6 +96,8 @@ class Runner:
                 while self._start_next() or self.in_flight:
                     self._record_finished()
                     self._report_wild()
+                    if self.misnaming:  # Every further run would be paid for in vain.
+                        raise ValueError(self.misnaming)
             except BaseException as error:
                 self._wind_down(interrupted=not isinstance(error, Exception))
                 raise
@@ -188,8 +192,8 @@ class Runner:
             doubt_from: A failure after this time may be the work of a signal, and not the point's.
         """
         attempt = self.in_flight[run]
-        outcome = self.workers.outcome(attempt)
-        failed = outcome is not None and not math.isfinite(outcome.response)
+        outcome, outcomes = self.workers.outcome(attempt), self.ledger.spec.outcomes
+        failed = outcome is not None and not read_values(outcomes, outcome.response)
         if outcome is None or (failed and not attempt.apart and attempt.ended_at > doubt_from):
             attempts = run.attempts - (attempt.receipt.pid() is None)  # It may never have begun.
             self.left_over.append(self.ledger.amend(run, attempts=attempts, ticket=None))
@@ -205,7 +209,9 @@ class Runner:
         return attempt.receipt
 
     def _finish(self, run: Run, outcome: Outcome) -> None:
-        self.ledger.finish(run, *outcome)
+        known, is_new = self.ledger.known_outcomes(), not self.ledger.has_worked(run.source)
+        self.misnaming = self.misnaming or misnaming(self.ledger.spec, run, outcome, known, is_new)
+        self.ledger.finish(run, outcome)
         self.bar.advance(run.cost)
 
     def _wind_down(self, *, interrupted: bool) -> None:

@@ -36,13 +36,13 @@ def find_wild(responses: Sequence[float], sources: Sequence[Hashable]) -> list[i
     return [at for at, (y, s) in enumerate(zip(responses, sources, strict=True)) if y in wild[s]]
 
 
-def describe_wild(found: Sequence[tuple[str, float, str]], response: str) -> str:
-    """The warning about some wild values, each given with its place and its source."""
+def describe_wild(found: Sequence[tuple[str, str, float, str]]) -> str:
+    """The warning about some wild values, each given with its place, column and source."""
     return first_lines(
         [
-            f"{place}, column {response!r}: {y:g} is far from the other results, and looks like "
+            f"{place}, column {column!r}: {y:g} is far from the other results, and looks like "
             f"a code for a failure of {source!r} or a divergence. It is kept, and counts as failed."
-            for place, y, source in found
+            for place, column, y, source in found
         ]
     )
 

@@ -1,39 +1,53 @@
 """The named inputs of a campaign as the columns of an array.
 
 A *point* holds the inputs in the user's units, with each category as its position in the list.
-The model sees the *encoded* point, which differs in holding the logarithm of a log input.
+The model sees the *encoded* point, which holds the logarithm of a log input, and the number of
+steps above `low` for an input with a step.
 """
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from mufasa_torch.campaign.specs import Input, Source, is_number
+from mufasa_torch.campaign.checks import is_number
+from mufasa_torch.campaign.constraints import Linear, refusal
+from mufasa_torch.campaign.specs import STEP_TOLERANCE, Input, Source
 from mufasa_torch.campaign.tables import numbers, positions, require
+
+if TYPE_CHECKING:
+    from mufasa_torch.numerics.polytope import Polytope
 
 Point = Sequence[float] | np.ndarray
 
 BOUND_TOLERANCE = 1e-12  # As a share of the range.
+# People round the settings they are given, by up to this share of an input's range. A row so
+# rounded still answers its pending run, and meets an equality.
+ROUNDING_TOLERANCE = 5e-3
 
 
 class Space:
     """Converts between tables, points (`n x d` arrays) and the model's columns."""
 
-    def __init__(self, inputs: Sequence[Input]) -> None:
-        self.inputs = tuple(inputs)
+    def __init__(self, inputs: Sequence[Input], constraints: Sequence[Linear] = ()) -> None:
+        self.inputs, self.constraints = tuple(inputs), tuple(constraints)
         self.names = [item.name for item in inputs]
         types = np.array([item.type for item in inputs])
         self.is_log = types == "log"
-        self.is_integer = types == "integer"
+        self.has_step = np.array([item.step is not None for item in inputs])
+        self.is_integer = (types == "integer") | self.has_step  # Once encoded.
         self.is_discrete = self.is_integer | (types == "categories")
         self.cat_levels = {
             column: list(range(len(item.values)))
             for column, item in enumerate(inputs)
             if item.type == "categories"
         }
+        self._origin = np.array([item.low if item.step else 0.0 for item in inputs])
+        self._step = np.array([item.step or 1.0 for item in inputs])
+        weights = [[each.weights.get(name, 0.0) for name in self.names] for each in constraints]
+        self._weights = np.reshape(weights, (-1, len(inputs)))
 
     def box(self, source: Source | None = None) -> np.ndarray:
         """The lowest and the highest point (`2 x d`), of the whole space or of one source."""
@@ -44,6 +58,47 @@ class Space:
         """Whether each value of `points` lies within the bounds, `n x d`."""
         low, high = self.box(source)
         return (low <= points) & (points <= high)
+
+    def allows(self, points: np.ndarray) -> np.ndarray:
+        """`n` flags for the points that lie within the bounds and meet the constraints."""
+        return np.hstack([self.inside(points), self._meets(points)]).min(axis=1)
+
+    def objection(self, point: np.ndarray) -> str:
+        """Why a point is not allowed, in words that follow the name of its row."""
+        for item, x, inside in zip(self.inputs, point, self.inside(point), strict=True):
+            if not inside:
+                ends = f"{item.low:g} to {item.high:g}"
+                return f", column {item.name!r}: {x:g} lies outside the bounds, {ends}"
+        return f": it breaks the constraint {self.constraints[self._meets(point).argmin()].text!r}"
+
+    def system(self) -> tuple[np.ndarray, np.ndarray]:
+        """The constraints as `matrix @ encoded >= limits`, in which an equality is two rows."""
+        rows = []
+        for constraint, weights in zip(self.constraints, self._weights, strict=True):
+            row = np.append(weights * self._step, constraint.limit - weights @ self._origin)
+            if weights[self.is_log].any():
+                row = self._in_logarithms(constraint, weights)
+            rows += [row, -row] if constraint.is_equality else [row]
+        system = np.reshape(rows, (-1, len(self.inputs) + 1))
+        return system[:, :-1], system[:, -1]
+
+    def inequalities(self) -> list[tuple[Any, Any, float]]:
+        """The same as `suggest` takes them."""
+        rows = zip(*self.system(), strict=True)
+        return [(np.flatnonzero(row), row[row != 0], limit) for row, limit in rows]
+
+    def polytope(self, source: Source | None = None) -> "tuple[np.ndarray, Polytope]":
+        """The columns that the constraints name, and the encoded points of a source in those."""
+        from mufasa_torch.numerics.polytope import shared_polytope  # SciPy is slow to import.
+
+        matrix, limits = self.system()
+        tied = np.flatnonzero(matrix.any(axis=0))
+        box = self._encoded_box(source)
+        return tied, shared_polytope(box[:, tied], matrix[:, tied], limits, self.is_integer[tied])
+
+    def has_room(self, source: Source | None = None) -> bool:
+        """Whether the constraints leave any point within the bounds."""
+        return not self.constraints or not self.polytope(source)[1].is_empty
 
     def read(self, frame: pd.DataFrame) -> np.ndarray:
         """The points of a table, or a ValueError that names the first bad cell."""
@@ -56,6 +111,10 @@ class Space:
     def encode(self, points: np.ndarray) -> np.ndarray:
         encoded = np.array(points, dtype=float)
         encoded[..., self.is_log] = np.log(encoded[..., self.is_log])
+        if self.has_step.any():
+            steps = (encoded - self._origin) / self._step
+            is_whole = self.has_step & (np.abs(steps - steps.round()) <= STEP_TOLERANCE)
+            encoded = np.where(is_whole, steps.round(), steps)
         return encoded
 
     def decode(self, encoded: np.ndarray, source: Source) -> np.ndarray:
@@ -68,7 +127,14 @@ class Space:
         low, high = self.encode(box)
         slack = BOUND_TOLERANCE * (high - low)
         points = np.where(encoded <= low + slack, box[0], points)
-        return np.clip(np.where(encoded >= high - slack, box[1], points), *box)
+        points = np.where(encoded >= high - slack, box[1], points)
+        for column in np.flatnonzero(self.has_step):
+            item = self.inputs[column]
+            steps = np.clip(np.round(encoded[..., column]), *self._encoded_box(source)[:, column])
+            # Three steps of 0.1 are 0.3, and not 0.30000000000000004.
+            digits = 14 - math.ceil(math.log10(max(abs(item.low), abs(item.high))))
+            points[..., column] = np.round(item.low + steps * item.step, digits)
+        return np.clip(points, *box)
 
     def scale(self) -> np.ndarray:
         """The encoded bounds (`2 x d`), with a constant column given a width to divide by."""
@@ -82,9 +148,15 @@ class Space:
 
     def from_unit(self, unit: np.ndarray, source: Source) -> np.ndarray:
         """Spread points of the unit cube evenly over the domain of `source`."""
-        low, high = self.encode(self.box(source))
+        low, high = self._encoded_box(source)
         margin = 0.5 * self.is_discrete  # Rounding would give the first and last value half shares.
-        return self.decode(low - margin + unit * (high - low + 2 * margin), source)
+        encoded = low - margin + unit * (high - low + 2 * margin)
+        if self.constraints:
+            tied, polytope = self.polytope(source)
+            filling = polytope.filling[np.argsort(polytope.filling[:, 0], kind="stable")]
+            rows = np.minimum((unit[..., tied[0]] * len(filling)).astype(int), len(filling) - 1)
+            encoded[..., tied] = filling[rows]
+        return self.decode(encoded, source)
 
     def cost(self, source: Source, point: Point) -> float:
         """What `source` is declared to cost at a point."""
@@ -100,6 +172,30 @@ class Space:
                 f"returned {cost!r} for {inputs}."
             )
         return float(cost)
+
+    def _encoded_box(self, source: Source | None) -> np.ndarray:
+        low, high = self.encode(self.box(source))
+        return np.where(self.has_step, [np.ceil(low), np.floor(high)], [low, high])
+
+    def _meets(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point meets each constraint, `n x c`."""
+        excess = points @ self._weights.T - [each.limit for each in self.constraints]
+        size = np.abs(self._weights) @ np.ptp(self.box(), axis=0)
+        is_equality = [each.is_equality for each in self.constraints]
+        return np.where(
+            is_equality, abs(excess) <= ROUNDING_TOLERANCE * size, excess >= -1e-8 * size
+        )
+
+    def _in_logarithms(self, constraint: Linear, weights: np.ndarray) -> np.ndarray:
+        """A limit on one log input, or on the ratio of two, is linear in their logarithms too."""
+        terms = np.append(weights, -constraint.limit)
+        if weights[~self.is_log].any() or sorted(np.sign(terms[terms != 0])) != [-1, 1]:
+            raise refusal(
+                constraint.text,
+                "is not linear in the logarithms, in which a log input is searched. It may limit "
+                "such an input, or the ratio of two; for more, give them the type 'range'",
+            )
+        return np.append(np.sign(weights), math.log(-terms.min() / terms.max()))
 
 
 def _read(item: Input, column: pd.Series) -> np.ndarray:

@@ -4,18 +4,19 @@ This module imports neither torch nor pandas, so that a study file can be checke
 """
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral, Real
 from typing import Any, Literal
 
+from mufasa_torch.campaign.checks import is_number, listed
+from mufasa_torch.campaign.constraints import Linear, parse_constraints, refusal
+from mufasa_torch.campaign.goals import Goal, Goals, parse_goals
 from mufasa_torch.campaign.limits import MAX_CATEGORIES, MAX_INPUTS, MAX_SOURCES, check_limit
 
-Goal = Literal["minimize", "maximize", "fit"]
 Cost = float | Callable[..., float]
 
-GOALS = ("minimize", "maximize", "fit")
 RESERVED_COLUMNS = ("source", "cost", "noise", "failed", "failure_reason")
+STEP_TOLERANCE = 1e-7  # As a share of a step.
 
 
 @dataclass(frozen=True)
@@ -27,21 +28,41 @@ class Input:
     low: float
     high: float
     values: tuple[str | float, ...] = ()
+    step: float | None = None
+
+    def has_step_within(self, low: float, high: float) -> bool:
+        """Whether its step, if it has one, leaves a value from `low` to `high`."""
+        if self.step is None:
+            return True
+        first = math.ceil((low - self.low) / self.step - STEP_TOLERANCE)
+        return first <= (high - self.low) / self.step + STEP_TOLERANCE
 
     def to_spec(self) -> dict[str, Any]:
         """The mapping that `parse_input` turns back into this input."""
         if self.type == "categories":
             return {"type": self.type, "values": list(self.values)}
-        return {"type": self.type, "low": self.low, "high": self.high}
+        step = {} if self.step is None else {"step": self.step}
+        return {"type": self.type, "low": self.low, "high": self.high} | step
 
 
 @dataclass(frozen=True)
 class Source:
-    """One named source. `bounds` holds the inputs in which it covers only part of the range."""
+    """One named source.
+
+    Attributes:
+        bounds: The inputs in which it covers only part of the range.
+        available: Whether it can be run. If not, it is data only.
+    """
 
     name: str
     cost: Cost
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
+    available: bool = True
+
+    def to_spec(self) -> dict[str, Any]:
+        """The mapping that `parse_source` turns back into this source."""
+        bounds = {name: list(ends) for name, ends in self.bounds.items()}
+        return {"cost": self.cost, "bounds": bounds, "available": self.available}
 
 
 @dataclass(frozen=True)
@@ -51,8 +72,22 @@ class Spec:
     inputs: tuple[Input, ...]
     sources: tuple[Source, ...]
     target: str
-    goal: Goal
-    response: str
+    goals: Goals
+    input_constraints: tuple[Linear, ...] = ()
+
+    @property
+    def outcomes(self) -> list[str]:
+        return self.goals.names
+
+    @property
+    def response(self) -> str:
+        """The first objective."""
+        return self.outcomes[0]
+
+    @property
+    def goal(self) -> Goal:
+        """The goal of the first objective. If it is "fit", so are all."""
+        return self.goals.objectives[self.response]
 
     @property
     def input_names(self) -> list[str]:
@@ -71,6 +106,20 @@ class Spec:
             raise ValueError(f"{name!r} is not a source; they are {listed(self.source_names)}.")
         return self.source_names.index(name)
 
+    def arguments(self) -> dict[str, Any]:
+        """The keyword arguments that `parse_spec` turns back into this."""
+        objectives = self.goals.objectives
+        return {
+            "inputs": {item.name: item.to_spec() for item in self.inputs},
+            "sources": {source.name: source.to_spec() for source in self.sources},
+            "target": self.target,
+            "goal": objectives if len(objectives) > 1 else self.goal,
+            "response": self.response,
+            "outcome_constraints": self.goals.texts,
+            "input_constraints": list(dict.fromkeys(each.text for each in self.input_constraints)),
+            "reference_point": self.goals.reference,
+        }
+
 
 def parse_spec(
     inputs: Any,
@@ -79,6 +128,9 @@ def parse_spec(
     goal: Any,
     response: Any,
     *,
+    outcome_constraints: Any = None,
+    input_constraints: Any = None,
+    reference_point: Any = None,
     pooled: bool = False,
     max_inputs: int = MAX_INPUTS,
 ) -> Spec:
@@ -93,13 +145,10 @@ def parse_spec(
     """
     _check_names(inputs, "inputs", "{'thickness': (0.5, 4.0)}", max_inputs)
     _check_names(sources, "sources", "{'rig test': 1000}", MAX_SOURCES)
-    if goal not in GOALS:
-        raise ValueError(f"The goal must be one of {listed(GOALS)}, not {goal!r}.")
-    if not isinstance(response, str) or not response.strip():
-        raise ValueError(f"The response must be the name of a column, not {response!r}.")
-    if response in inputs:
-        raise ValueError(f"{response!r} names both an input and the response.")
-    for name in (*inputs, response):
+    goals = parse_goals(goal, response, outcome_constraints, reference_point, inputs)
+    if both := [name for name in goals.names if name in inputs]:
+        raise ValueError(f"{both[0]!r} names both an input and the response.")
+    for name in (*inputs, *goals.names):
         if name in RESERVED_COLUMNS:
             raise ValueError(f"A campaign has a column {name!r} of its own: choose another name.")
     if not isinstance(target, str) or target not in sources:
@@ -110,7 +159,21 @@ def parse_spec(
         if item.low == item.high and item.type != "categories" and not pooled:
             raise ValueError(f"Input {item.name!r}: low must be below high; both are {item.low:g}.")
     parsed_sources = tuple(parse_source(name, spec, parsed) for name, spec in sources.items())
-    return Spec(tuple(parsed.values()), parsed_sources, target, goal, response)
+    constraints = parse_input_constraints(input_constraints, parsed)
+    return Spec(tuple(parsed.values()), parsed_sources, target, goals, constraints)
+
+
+def parse_input_constraints(texts: Any, inputs: Mapping[str, Input]) -> tuple[Linear, ...]:
+    """Read linear constraints on the numeric inputs."""
+    constraints = parse_constraints(texts, "input_constraints", inputs)
+    for constraint in constraints:
+        for name in constraint.weights:
+            if name not in inputs:
+                cause = f"names {name!r}, which is not an input; they are {listed(inputs)}"
+                raise refusal(constraint.text, cause)
+            if inputs[name].type == "categories":
+                raise refusal(constraint.text, f"names {name!r}, which is not a numeric input")
+    return tuple(constraints)
 
 
 def parse_input(name: str, spec: Any) -> Input:
@@ -135,20 +198,31 @@ def parse_input(name: str, spec: Any) -> Input:
         raise ValueError(
             f"{where}: the type must be 'range', 'log', 'integer' or 'categories', not {kind!r}."
         )
-    _check_keys(spec, where, required=("type", "low", "high"))
+    _check_keys(spec, where, ("type", "low", "high"), optional=() if kind == "log" else ("step",))
     low, high = _interval((spec["low"], spec["high"]), where, whole=kind == "integer")
     if kind == "log" and low <= 0:
         raise ValueError(f"{where}: a log range must be positive, but low is {low:g}.")
-    return Input(name, kind, low, high)
+    if (step := spec.get("step")) is None:
+        return Input(name, kind, low, high)
+    if not is_number(step) or not 1e-9 * (high - low) < step <= (high - low) * (1 + STEP_TOLERANCE):
+        raise ValueError(
+            f"{where}: the step must be a positive number, from a billionth of the range to all "
+            f"of it, not {step!r}."
+        )
+    if kind == "integer" and step % 1:
+        raise ValueError(f"{where}: the step must be a whole number, not {step!r}.")
+    return Input(name, kind, low, high, step=float(step))
 
 
 def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
-    """Read a cost, or a mapping with a `cost` and optional `bounds`."""
+    """Read a cost, or a mapping with a `cost` and optionally `bounds` and `available`."""
     where = f"Source {name!r}"
     if not isinstance(spec, Mapping):
         spec = {"cost": spec}
-    _check_keys(spec, where, required=("cost",), optional=("bounds",))
-    cost, limits = spec["cost"], spec.get("bounds", {})
+    _check_keys(spec, where, required=("cost",), optional=("bounds", "available"))
+    cost, limits, available = spec["cost"], spec.get("bounds", {}), spec.get("available", True)
+    if available not in (True, False):
+        raise ValueError(f"{where}: available must be true or false, not {available!r}.")
     if not callable(cost):
         if not is_number(cost) or cost <= 0:
             raise ValueError(f"{where}: the cost must be a positive number, not {cost!r}.")
@@ -168,26 +242,9 @@ def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
                 f"{item.low:g} to {item.high:g}."
             )
         bounds[key] = (max(low, item.low), min(high, item.high))
-    return Source(name, cost, bounds)
-
-
-def is_number(value: Any) -> bool:
-    """Whether `value` is a finite real number. True and False are not."""
-    try:
-        return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    except OverflowError:  # An integer too large for a float.
-        return False
-
-
-def whole_number(value: Any, name: str, *, minimum: int) -> int:
-    """Return the argument called `name` as an int, or raise a ValueError."""
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < minimum:
-        raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}.")
-    return int(value)
-
-
-def listed(items: Iterable[Any]) -> str:
-    return ", ".join(map(repr, items))
+        if not item.has_step_within(*bounds[key]):
+            raise ValueError(f"{where}: its bounds on {key!r} hold none of that input's steps.")
+    return Source(name, cost, bounds, bool(available))
 
 
 def _as_list(value: Any) -> list[Any]:

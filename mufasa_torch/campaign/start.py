@@ -4,12 +4,14 @@ Nothing here keeps state: what comes next follows from the runs so far, whoever 
 """
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.specs import Source
 from mufasa_torch.utils.designs import distance_to_nearest, sobol_points
 
 # The most that the design may take of the budget, and of the iterations.
@@ -24,15 +26,19 @@ SOBOL_POINTS = 1024  # Looked through for a point that is new and affordable.
 
 @dataclass(frozen=True)
 class Allowance:
-    """What is left to spend, pending runs deducted, and the ids of the sources to spend it on."""
+    """What is left to spend, pending runs deducted, and the ids of the sources to spend it on.
+
+    Where inputs are fixed, `narrowed` has each source that can keep to them, with those bounds.
+    """
 
     sources: tuple[int, ...]
     budget: float = math.inf
     iterations: float = math.inf
+    narrowed: Mapping[int, Source] = field(default_factory=dict)
 
     def after(self, runs: Sequence[Run]) -> "Allowance":
         spent = math.fsum(run.cost for run in runs)
-        return Allowance(self.sources, self.budget - spent, self.iterations - len(runs))
+        return replace(self, budget=self.budget - spent, iterations=self.iterations - len(runs))
 
 
 class StartDesign:
@@ -48,6 +54,7 @@ class StartDesign:
         self.ledger, self.seed, self.allowance = ledger, seed, allowance
         self.target = ledger.spec.target_id
         self.fewest_rows = min(2 * len(ledger.space.inputs) + 2, 6)
+        self.sources = dict(enumerate(ledger.spec.sources)) | dict(allowance.narrowed)
         space, middle = ledger.space, np.full(len(ledger.space.inputs), 0.5)
         self.costs = [space.cost(s, space.from_unit(middle, s)) for s in ledger.spec.sources]
         self.sizes = self._sizes()
@@ -57,7 +64,7 @@ class StartDesign:
 
         This waits for a design of ours to finish, and yet accepts a smaller one of the user's.
         """
-        done = self.ledger.having("done")
+        done = [run for run in self.ledger.having("done") if not self._is_in_vain(run)]
         if self._count(self.target, done) > 1 and len(done) >= self.fewest_rows:
             return True
         is_untried = not self._count(self.target, self.ledger.runs)
@@ -97,7 +104,7 @@ class StartDesign:
             wanted = np.clip(OTHERS_SPEND * costs[self.target] / costs[source], 2, 2 * d + 2)
             allowed = min(OTHERS_SHARE * budget / costs[source], most_runs) / len(others)
             sizes[source] = int(min(wanted, allowed) + 1e-9)
-        failed = self.ledger.having("failed")
+        failed = list(filter(self._is_in_vain, runs))
         from_others = sum(
             max(size, self._count(source, runs)) - self._count(source, failed)
             for source, size in enumerate(sizes)
@@ -112,7 +119,13 @@ class StartDesign:
     def _count(self, source: int, runs: Sequence[Run]) -> int:
         # The target's failures are made up for. Another source's are not: it may never work.
         failures_count = source != self.target
-        return sum(run.source == source for run in runs if failures_count or run.status != "failed")
+        return sum(r.source == source for r in runs if failures_count or not self._is_in_vain(r))
+
+    def _is_in_vain(self, run: Run) -> bool:
+        """Whether a run has ended without a value of any objective."""
+        objectives = range(len(self.ledger.spec.goals.objectives))
+        is_empty = run.status == "done" and all(run.value(at) is None for at in objectives)
+        return is_empty or run.status == "failed"
 
     def _short(self, runs: Sequence[Run]) -> list[int]:
         return [s for s in self.allowance.sources if self._count(s, runs) < self.sizes[s]]
@@ -138,17 +151,16 @@ class StartDesign:
     ) -> np.ndarray:
         space = self.ledger.space
         unit = sobol_points(SOBOL_POINTS + 8 * len(taken), len(space.inputs), generator)
-        points = space.from_unit(unit[len(taken) :], self.ledger.spec.sources[source])
+        points = space.from_unit(unit[len(taken) :], self.sources[source])
         return points[self._distance(space.to_unit(points), taken) > 1e-9]
 
     def _pool_order(
         self, source: int, taken: list[Run], generator: np.random.Generator
     ) -> np.ndarray:
-        pool, space = self.ledger.pool, self.ledger.space
+        pool = self.ledger.pool
         assert pool is not None
-        inside = space.inside(pool.points, self.ledger.spec.sources[source]).all(axis=1)
         used = [run.candidate for run in taken if run.candidate is not None]
-        rows = generator.permutation(np.setdiff1d(np.flatnonzero(inside), used))
+        rows = generator.permutation(np.setdiff1d(pool.rows_of(self.sources[source]), used))
         return rows[np.argsort(-self._distance(pool.unit[rows], taken), kind="stable")]
 
     def _distance(self, unit: np.ndarray, taken: list[Run]) -> np.ndarray:

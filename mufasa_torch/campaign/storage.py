@@ -7,17 +7,19 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
-from mufasa_torch.campaign.ledger import Ledger, Run, Status, result_fields
+from mufasa_torch.campaign.checks import listed
+from mufasa_torch.campaign.goals import Goal
+from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.receipts import Receipt
+from mufasa_torch.campaign.record import Run, Status, read_values
 from mufasa_torch.campaign.screening import as_told
-from mufasa_torch.campaign.specs import Cost, Goal, listed, parse_source
+from mufasa_torch.campaign.specs import Cost, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
 
 FORMAT = "mufasa-campaign"
-# Version 1 lacks `attempts`, `ticket`, `retracted` and `covar_module`, and takes their defaults.
-VERSION = 2
+VERSION = 2  # It only adds keys to version 1, which takes their defaults.
 
 NonNegative = Annotated[float, Field(ge=0)]
 
@@ -29,6 +31,7 @@ class Strict(BaseModel):
 class SavedSource(Strict):
     cost: float | None  # None stands for a function.
     bounds: dict[str, list[float]] = {}
+    available: bool = True
 
 
 class SavedRun(Strict):
@@ -37,6 +40,7 @@ class SavedRun(Strict):
     status: Status
     cost: NonNegative
     response: float | None = None
+    outcomes: dict[str, float] = {}  # The values of the others.
     noise: NonNegative | None = None
     failure_reason: str | None = None
     candidate: Annotated[int, Field(ge=0)] | None = None
@@ -46,16 +50,23 @@ class SavedRun(Strict):
 
     @model_validator(mode="after")
     def _has_response_if_done(self) -> Self:
-        if (self.response is not None) != (self.status == "done"):
+        if (self.response is not None or bool(self.outcomes)) != (self.status == "done"):
             raise ValueError(f"a run that is {self.status} has the response {self.response}")
         return self
 
-    def with_receipt(self, folder: Path) -> Self:
+    def with_receipt(self, folder: Path, outcomes: Sequence[str]) -> Self:
         """This run with the outcome that its worker left in `folder`, if there is one."""
         outcome = Receipt(folder / self.ticket).outcome() if self.ticket else None
         if outcome is None or self.status != "pending":
             return self
-        return self.model_copy(update=result_fields(*outcome))
+        values = read_values(outcomes, outcome.response)
+        status = "done" if values else "failed"
+        return self.model_copy(update={"status": status} | _value_fields(outcomes, values))
+
+
+# The fields of a run that are saved as they are.
+_PLAIN_FIELDS = [name for name in SavedRun.model_fields if name in Run.__dataclass_fields__]
+_PLAIN_FIELDS.remove("source")
 
 
 class SavedFit(Strict):
@@ -70,13 +81,17 @@ class SavedCampaign(Strict):
     inputs: dict[str, dict[str, Any]]
     sources: dict[str, SavedSource]
     target: str
-    goal: Goal
+    goal: Goal | dict[str, Goal]
     response: str
+    outcome_constraints: list[str] = []
+    input_constraints: list[str] = []
+    reference_point: dict[str, float] = {}
     seed: int
     covar_module: str | None = None  # The name of its class.
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
     retracted: list[SavedRun] = []
     fit: SavedFit
+    outcome_fits: dict[str, SavedFit] = {}  # Those of the other outcomes.
     candidates: dict[str, list[Any]] | None
 
     def require_kernel(self, covar_module: object) -> None:
@@ -87,8 +102,8 @@ class SavedCampaign(Strict):
                 "Pass it again: Campaign.load(path, covar_module=kernel)."
             )
 
-    def source_specs(self, costs: Mapping[str, Cost]) -> dict[str, Any]:
-        """The sources as `Campaign` takes them, with `costs` in place of the saved ones."""
+    def arguments(self, costs: Mapping[str, Cost]) -> dict[str, Any]:
+        """The arguments of `Campaign`, with `costs` in place of the saved ones."""
         if unknown := [name for name in costs if name not in self.sources]:
             raise ValueError(
                 f"costs names {listed(unknown)}; the sources are {listed(self.sources)}."
@@ -102,40 +117,35 @@ class SavedCampaign(Strict):
                     f"The cost of {name!r} was a function, which a file cannot hold. Pass it "
                     f"again: Campaign.load(path, costs={{{name!r}: function}})."
                 )
-            specs[name] = {"cost": costs.get(name, source.cost), "bounds": source.bounds}
-        return specs
+            specs[name] = dict(source) | {"cost": costs.get(name, source.cost)}
+        state = ("format", "version", "covar_module", "runs", "retracted", "fit", "outcome_fits")
+        return {key: value for key, value in self if key not in state} | {"sources": specs}
 
 
 def describe(planner: Planner) -> SavedCampaign:
     """All that decides what a campaign asks."""
-    ledger, surrogate, spec = planner.ledger, planner.surrogate, planner.ledger.spec
+    ledger, spec = planner.ledger, planner.ledger.spec
+    fit, *others = (
+        SavedFit(rows=each.fitted_rows, started_from=each.started_from, ended_at=each.ended_at)
+        for each in planner.surrogates
+    )
+    arguments = spec.arguments()
+    for source in arguments["sources"].values():
+        source["cost"] = None if callable(source["cost"]) else source["cost"]
     return SavedCampaign(
-        inputs={item.name: item.to_spec() for item in spec.inputs},
-        sources={
-            source.name: SavedSource(
-                cost=None if callable(source.cost) else source.cost,
-                bounds={name: list(ends) for name, ends in source.bounds.items()},
-            )
-            for source in spec.sources
-        },
-        target=spec.target,
-        goal=spec.goal,
-        response=spec.response,
+        **arguments,
         seed=planner.seed,
         covar_module=_kernel_name(planner),
         runs=_saved_runs(ledger, ledger.runs),
         retracted=_saved_runs(ledger, ledger.retracted),
-        fit=SavedFit(
-            rows=surrogate.fitted_rows,
-            started_from=surrogate.started_from,
-            ended_at=surrogate.ended_at,
-        ),
+        fit=fit,
+        outcome_fits=dict(zip(spec.outcomes[1:], others, strict=True)),
         candidates=ledger.pool.columns() if ledger.pool else None,
     )
 
 
 def _kernel_name(planner: Planner) -> str | None:
-    kernel = planner.surrogate.covar_module
+    kernel = planner.surrogates[0].covar_module
     return None if kernel is None else type(kernel).__name__
 
 
@@ -144,19 +154,25 @@ def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
         SavedRun(
             inputs=ledger.space.named(run.point),
             source=ledger.spec.sources[run.source].name,
-            **{name: value for name, value in vars(run).items() if name not in ("point", "source")},
+            **_value_fields(ledger.spec.outcomes, run.values),
+            **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
         for run in map(as_told, runs)
     ]
 
 
+def _value_fields(outcomes: Sequence[str], values: Sequence[float | None]) -> dict[str, Any]:
+    named = {name: y for name, y in zip(outcomes, values, strict=False) if y is not None}
+    return {"response": named.pop(outcomes[0], None), "outcomes": named}
+
+
 def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
-    ledger, surrogate, fit = planner.ledger, planner.surrogate, campaign.fit
-    if campaign.covar_module != _kernel_name(planner):
-        fit = SavedFit()  # Those are the hyperparameters of another kernel.
-    surrogate.fitted_rows = fit.rows
-    surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
+    ledger = planner.ledger
+    others = (campaign.outcome_fits.get(name, SavedFit()) for name in ledger.spec.outcomes[1:])
+    for surrogate, fit in zip(planner.surrogates, (campaign.fit, *others), strict=True):
+        surrogate.fitted_rows = fit.rows
+        surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
     ledger.runs = _restored_runs(ledger, campaign.runs)
     ledger.retracted = _restored_runs(ledger, campaign.retracted)
     ledger.collect(receipts)
@@ -164,7 +180,10 @@ def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
 
 def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
     points = ledger.space.read(as_frame([run.inputs for run in saved], ledger.space.names))
+    outcomes = ledger.spec.outcomes
     for run in saved:
+        if unknown := [name for name in run.outcomes if name not in outcomes[1:]]:
+            raise ValueError(f"A run has a value of {listed(unknown)}, which is not an outcome.")
         if run.candidate is not None and run.candidate >= len(ledger.pool or ()):
             raise ValueError(
                 f"A run refers to candidate {run.candidate}, which is not in the pool."
@@ -173,7 +192,8 @@ def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
         Run(
             tuple(point),
             ledger.spec.source_id(run.source),
-            **run.model_dump(exclude={"inputs", "source"}),
+            values=read_values(outcomes, {outcomes[0]: run.response, **run.outcomes}),
+            **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
         for point, run in zip(points.tolist(), saved, strict=True)
     )

@@ -1,4 +1,4 @@
-"""The model of a campaign's observations."""
+"""The model of one of a campaign's outcomes."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -10,9 +10,11 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from mufasa_torch.campaign.ledger import Ledger, Run
+from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.record import Run
 from mufasa_torch.models import ModelAverage, MultiFidelityLVGP, diagnose_sources
 from mufasa_torch.models.arguments import read_covar_module
+from mufasa_torch.models.fitting.together import fit_together
 
 PREDICTION_CHUNK = 128  # A posterior holds the covariance of all the points it is given.
 
@@ -41,14 +43,16 @@ class Surrogate:
     that on. So looking at the model changes nothing, and a saved campaign can rebuild it.
 
     Attributes:
+        peers: The surrogates of all outcomes, this one included. They are fitted together.
         covar_module: The user's kernel, which is never fitted itself.
         fitted_rows: The number of observations at the last `remember`.
         started_from: Where that fit started: the start for as long as nothing more is observed.
         ended_at: Where it ended: the start from then on.
     """
 
-    def __init__(self, ledger: Ledger, seed: int) -> None:
-        self.ledger, self.seed = ledger, seed
+    def __init__(self, ledger: Ledger, seed: int, outcome: int = 0) -> None:
+        self.ledger, self.seed, self.outcome = ledger, seed, outcome
+        self.peers = [self]
         self.covar_module: Kernel | None = None
         self.fitted_rows = 0
         self.started_from: list[float] | None = None
@@ -57,25 +61,41 @@ class Surrogate:
         self._modelled: list[Run] = []
         self._average: tuple[MultiFidelityLVGP, ModelAverage] | None = None
 
+    @classmethod
+    def for_each_outcome(cls, ledger: Ledger, seed: int) -> list["Surrogate"]:
+        peers = [cls(ledger, seed, outcome) for outcome in range(len(ledger.spec.outcomes))]
+        for each in peers:
+            each.peers = peers
+        return peers
+
+    @property
+    def has_model(self) -> bool:
+        """Whether the target has given this outcome."""
+        target = self.ledger.spec.target_id
+        return any(run.source == target for run in self.ledger.observed(self.outcome))
+
     def model(self) -> MultiFidelityLVGP:
         """The fit, once it has something to say about the target."""
         spec = self.ledger.spec
-        if not self.ledger.has_worked(spec.target_id):
-            raise ValueError(f"There is no model until the target, {spec.target!r}, is observed.")
+        if not self.has_model:
+            what = f" in {spec.outcomes[self.outcome]!r}" if len(self.peers) > 1 else ""
+            raise ValueError(
+                f"There is no model until the target, {spec.target!r}, is observed{what}."
+            )
         return self.fit()
 
     def fit(self) -> MultiFidelityLVGP:
         """The model of whatever has been observed."""
         done = self.ledger.having("done")
         if self._model is None or self._modelled != done:
-            model = self._build(done)
-            start = self.started_from if len(done) == self.fitted_rows else self.ended_at
-            # Another release, or a source whose noise has become known, lays the vector out
-            # differently. It only saves time, so the fit then starts afresh.
-            usable = start is not None and len(start) == model.hyperparameter_vector().shape[-1]
+            observed = {each: self.ledger.observed(each.outcome) for each in self.peers}
+            models = {each: each._build(runs) for each, runs in observed.items() if runs}
+            starts = [each._warm_start(model) for each, model in models.items()]
             with torch.enable_grad():
-                self._model = model.fit(warm_start=as_tensor(start) if usable else None)
-            self._modelled = done
+                fit_together(list(models.values()), starts)
+            for each, model in models.items():
+                each._model, each._modelled = model, done
+        assert self._model is not None
         return self._model
 
     def remember(self) -> None:
@@ -115,23 +135,29 @@ class Surrogate:
     def diagnostics(self) -> pd.DataFrame:
         """A row for each source. The model's columns are NaN until the target is observed."""
         table = self.ledger.accounts()
-        has_model = self.ledger.has_worked(self.ledger.spec.target_id)
-        report = diagnose_sources(self.model()) if has_model else None
+        report = diagnose_sources(self.model()) if self.has_model else None
         for name in ("correlation", "noise_std", "loo_rmse", "loo_coverage"):
             table[name] = np.nan if report is None else getattr(report, name).numpy(force=True)
         return table
+
+    def _warm_start(self, model: MultiFidelityLVGP) -> Tensor | None:
+        start = self.started_from if len(model.train_Y) == self.fitted_rows else self.ended_at
+        # Another release, or a source whose noise has become known, lays the vector out
+        # differently. It only saves time, so the fit then starts afresh.
+        usable = start is not None and len(start) == model.hyperparameter_vector().shape[-1]
+        return as_tensor(start) if usable else None
 
     def _build(self, done: list[Run]) -> MultiFidelityLVGP:
         spec, space = self.ledger.spec, self.ledger.space
         ids = range(len(spec.sources))
         noise: dict[str, Any] = {}
-        if any(run.noise is not None for run in done):
+        if self.outcome == 0 and any(run.noise is not None for run in done):
             known = {run.source for run in done} - {r.source for r in done if r.noise is None}
             noise["train_Yvar"] = as_tensor([[run.noise or 0.0] for run in done])
             noise["noise"] = {source: "none" if source in known else "learned" for source in ids}
         return MultiFidelityLVGP(
             encode_runs(self.ledger, done),
-            as_tensor([[run.response] for run in done]),
+            as_tensor([[run.value(self.outcome)] for run in done]),
             target_source=spec.target_id,
             sources=list(ids),
             cat_dims=list(space.cat_levels),

@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from mufasa_torch.campaign.specs import listed
+from mufasa_torch.campaign.checks import listed
 
 Table: TypeAlias = pd.DataFrame | pd.Series | Mapping[str, Any] | Iterable[Mapping[str, Any]]
 Cell = str | bool | int | float | None

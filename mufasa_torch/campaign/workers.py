@@ -12,11 +12,11 @@ from typing import Any
 
 from tqdm import tqdm
 
+from mufasa_torch.campaign.checks import is_number, whole_number
 from mufasa_torch.campaign.evaluation import evaluate_here, failure
 from mufasa_torch.campaign.interrupts import Interrupts
 from mufasa_torch.campaign.isolation import Task, death, evaluate_apart, is_alive
 from mufasa_torch.campaign.receipts import Outcome, Receipt
-from mufasa_torch.campaign.specs import is_number, whole_number
 
 
 @dataclass

@@ -70,7 +70,7 @@ def suggest(
             layout = table.layout if like_table or appending else None
             campaign = build_campaign(described, table, seed)
             asked = campaign.ask(q, remaining_budget=budget)
-            text = _as_csv(asked, described.spec.response, layout)
+            text = _as_csv(asked, described.spec.outcomes, layout)
             summary = report(campaign, described.spec, table, q)
             output = continuation(runs, text) if appending else text.encode()
     except ValueError as error:
@@ -80,17 +80,18 @@ def suggest(
     typer.echo(output, nl=False)  # As bytes, so that the locale does not choose the encoding.
 
 
-def _as_csv(asked: "pd.DataFrame", response: str, layout: Layout | None) -> str:
+def _as_csv(asked: "pd.DataFrame", outcomes: list[str], layout: Layout | None) -> str:
     """The runs as a table marks pending ones: by an empty response, or a word under the source."""
     records = asked.to_dict("records")
-    if layout and not {"source", response} <= {*layout.header}:
+    if layout and not {"source", *outcomes} <= {*layout.header}:
         if {*asked["source"]} <= {*layout.header}:
             records = [row | {row["source"]: PENDING} for row in records]
         else:
             layout = None  # A source has no column, so the rows need a header of their own.
     if layout is None:
         header = list(asked.columns)
-        header.insert(header.index("source") + 1, response)
+        at = header.index("source") + 1
+        header[at:at] = outcomes
         return format_rows([header, *([row.get(name) for name in header] for row in records)])
     rows = ([row.get(name) for name in layout.header] for row in records)
     # A spreadsheet splits pasted text at tabs.

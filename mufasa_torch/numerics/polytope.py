@@ -18,8 +18,7 @@ _FEWEST_WHOLE_POINTS = 16
 def shortest_solution(matrix: ndarray, rhs: ndarray) -> ndarray:
     """For each of `b` systems `matrix @ z >= rhs`, the `z` of least norm; zero if there is none.
 
-    The dual of this problem is one of non-negative least squares (Lawson and Hanson, Solving
-    Least Squares Problems, chapter 23).
+    The dual of this problem is one of non-negative least squares, which SciPy solves exactly.
 
     Args:
         matrix: `(b) x c x k`.

@@ -10,9 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.doubt import weigh_doubt
+from mufasa_torch.models.doubt import Doubt, weigh_doubt
 from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
+from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint, Domain
 from mufasa_torch.optim.state import StepState
@@ -23,25 +26,24 @@ from mufasa_torch.utils.rows import without_source
 SourceModel: TypeAlias = MultiFidelityLVGP | StockView
 
 
-def read_model(
+def read_models(
     model: Any,
     costs: CostsOption,
     sources: Collection[float] | None,
     source_feature: int | None,
     target_source: float | None,
-) -> SourceModel:
-    """Our model as it is, or the view of a stock one."""
-    if isinstance(model, MultiFidelityLVGP):
-        if source_feature is not None or target_source is not None:
-            raise DataError(
-                "`source_feature` and `target_source` are for a stock model. "
-                "A MultiFidelityLVGP takes them when it is built."
-            )
-        return model
+) -> list[SourceModel]:
+    """For each outcome, our model as it is or the view of a stock one."""
+    is_ours = all(isinstance(each, MultiFidelityLVGP) for each in getattr(model, "models", [model]))
+    if is_ours and (source_feature is not None or target_source is not None):
+        raise DataError(
+            "`source_feature` and `target_source` are for a stock model. "
+            "A MultiFidelityLVGP takes them when it is built."
+        )
     listed = None if sources is None else _read_sources(sources)
     if isinstance(costs, Mapping):
         listed = [*(listed or ()), *filter(is_number, costs)]
-    return StockView.of(model, listed, source_feature, target_source)
+    return read_outcome_models(model, listed, source_feature, target_source)
 
 
 def read_state(
@@ -64,11 +66,12 @@ def read_state(
     seed: int | Sequence[int] | None = None,
     within_target: bool = True,
     with_doubt: bool = False,
+    outcomes: Outcomes | None = None,
 ) -> StepState:
     """The state before a step's first row, from the arguments of `suggest`.
 
     With `within_target`, the target is of interest only where it can be sampled.
-    `with_doubt` adds the model's rival, which takes a fit.
+    `with_doubt` adds the model's rival, which takes a fit. With `outcomes`, `model` is the first.
     """
     if not isinstance(search, Search | None):
         raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
@@ -81,21 +84,35 @@ def read_state(
     domains = read_source_domains(model, domain, sources, source_bounds)
     if within_target:
         (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
+    taken = model.train_X.detach() if outcomes is None else outcomes.table.X
     return StepState(
         model=model.snapshot(),
         goal=goal,
         domain=domain,
         domains=domains,
         costs=Costs(costs, structure.source_column, needed={*domains, structure.target}),
-        taken=model.train_X.detach(),
+        taken=taken,
         failed=read_rows("X_failed", X_failed, model),
         budget=read_limit("remaining_budget", remaining_budget, model),
         iterations=read_limit("remaining_iterations", remaining_iterations, model),
         search=search or Search(),
         seeds=read_seeds(seed, model.batch_shape.numel()),
-        observed=model.train_X.shape[-2],
-        doubt=weigh_doubt(model) if with_doubt and isinstance(model, MultiFidelityLVGP) else None,
+        observed=taken.shape[-2],
+        doubt=_doubt(model) if with_doubt and outcomes is None else None,
+        outcomes=outcomes,
     ).with_pending(read_rows("X_pending", X_pending, model))
+
+
+def read_outcomes(models: list[SourceModel], aims: Aims) -> Outcomes | None:
+    """None for the plain case of one outcome without limits."""
+    if aims.is_plain:
+        return None
+    joint = [model.snapshot() for model in models]
+    return Outcomes.of(aims, OutcomeTable.of(models), joint, list(map(_doubt, models)))
+
+
+def _doubt(model: SourceModel) -> Doubt | None:
+    return weigh_doubt(model) if isinstance(model, MultiFidelityLVGP) else None
 
 
 def read_domain(

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from mufasa_torch.acquisition.closed_form import ClosedFormScore
+from mufasa_torch.acquisition.closed_form import DirectScore
 from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.doubt import Doubt
+from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.costs import Costs
@@ -43,6 +46,8 @@ class StepState:
         seeds: A seed for each replicate.
         observed: How many of `taken` are observed. The others follow them.
         doubt: The rival of `model`, if it has one, with the same rows believed.
+        outcomes: Several outcomes, or one with limits. They then hold the posteriors, their doubts
+            and the pending rows, and `model` only describes the columns and the known noise.
     """
 
     model: Snapshot
@@ -58,6 +63,7 @@ class StepState:
     seeds: Sequence[int]
     observed: int
     doubt: Doubt | None = None
+    outcomes: Outcomes | None = None
 
     @property
     def structure(self) -> Columns:
@@ -73,8 +79,16 @@ class StepState:
         """The `batch x t x d` inputs of the observed and pending rows."""
         return without_source(self.taken, self.structure.source_column)
 
+    @property
+    def is_target(self) -> Tensor:
+        """`batch x t` flags for those of the target."""
+        return self._points.is_target(self.structure).expand(*self.model.batch_shape, -1)
+
     def hypotheses(self) -> list[tuple["StepState", Tensor]]:
         """The state under the joint model, then under its rival, each with its log probability."""
+        if self.outcomes is not None:
+            pairs = self.outcomes.hypotheses(_NEGLIGIBLE_LOG_ODDS)
+            return [(replace(self, outcomes=each), log_weight) for each, log_weight in pairs]
         if self.doubt is None:
             return [(self, torch.zeros_like(self.budget))]
         rival, log_odds = self.doubt
@@ -113,8 +127,10 @@ class StepState:
         """The state once `batch x p x (d+1)` rows are under way."""
         if rows.shape[-2] == 0:
             return self
-        doubt = self.doubt and self.doubt._replace(rival=self.doubt.rival.believe(rows))
         taken = join_rows(self.taken, rows)
+        if self.outcomes is not None:
+            return replace(self, outcomes=self.outcomes.believe(rows), taken=taken)
+        doubt = self.doubt and self.doubt._replace(rival=self.doubt.rival.believe(rows))
         return replace(self, model=self.model.believe(rows), doubt=doubt, taken=taken)
 
     def is_new(self, rows: Tensor) -> Tensor:
@@ -123,7 +139,7 @@ class StepState:
         unit = self._in_units(rows.movedim(0, -2))
         same = torch.cdist(unit, self._in_units(self.taken), p=torch.inf) <= limit
         # Learned noise may be mere misfit of a deterministic source, where a repeat is wasted.
-        is_final = self.model.points.take(self.model.known_noise) == 0
+        is_final = self._points.take(self.model.known_noise) == 0
         repeats = (same & is_final.unsqueeze(-2)).any(-1)
         if self.failed.shape[-2]:
             repeats |= (torch.cdist(unit, self._in_units(self.failed), p=torch.inf) <= limit).any(
@@ -167,9 +183,13 @@ class StepState:
             samples=samples,
             allowed=allowed,
             all_modes=all_modes,
-            guide=benefit if is_plain and isinstance(benefit, ClosedFormScore) else None,
+            guide=benefit if is_plain and isinstance(benefit, DirectScore) else None,
             domains_compete=domains_compete,
         )
+
+    @cached_property
+    def _points(self) -> EncodedRows:
+        return self.model.points if self.outcomes is None else self.model.encode(self.taken)
 
     def _in_units(self, rows: Tensor) -> Tensor:
         """Scale rows to the domain's ranges, where other sources and categories lie far apart."""

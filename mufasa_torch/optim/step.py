@@ -12,6 +12,7 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
 from torch import Tensor
 
+from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
 from mufasa_torch.optim import arguments
 from mufasa_torch.optim.rules import custom, fitting, optimising, paper
 from mufasa_torch.optim.rules.first_stage import (
@@ -57,6 +58,8 @@ class Step:
             `batch x q` rows, in the outcome's units. For an optimum it is the most that one run
             of the target is expected to improve on its best, which is infinite before the first.
             For a fit it is the predicted root mean square error. Pending rows count as known.
+            Only a feasible row is a best, several objectives gain hypervolume, and a fit of
+            several outcomes has the greatest of their errors.
     """
 
     X: Tensor
@@ -72,8 +75,10 @@ def suggest(
     model: Model,
     bounds: Tensor | None,
     costs: CostsOption,
-    goal: str = "minimize",
+    goal: GoalOption = "minimize",
     *,
+    outcome_constraints: LimitsOption = None,
+    ref_point: Mapping[int, float] | None = None,
     q: int = 1,
     X_pending: Tensor | None = None,
     X_failed: Tensor | None = None,
@@ -82,6 +87,7 @@ def suggest(
     source_bounds: Mapping[int, Tensor] | None = None,
     integer_dims: Sequence[int] = (),
     inequality_constraints: Sequence[Constraint] | None = None,
+    equality_constraints: Sequence[Constraint] | None = None,
     first_stage: str | custom.FirstStage | None = None,
     shuffle: bool = False,
     second_stage: str | custom.SecondStage | None = None,
@@ -100,10 +106,16 @@ def suggest(
     Args:
         model: The fitted model: a `MultiFidelityLVGP`, or a stock exact GP with a source column,
             such as `MultiTaskGP` or `SingleTaskMultiFidelityGP`. The sources of the latter are
-            the fidelity values that `sources` or the keys of `costs` list.
+            the fidelity values that `sources` or the keys of `costs` list. For several outcomes,
+            a `ModelListGP` of such models, as `fit_outcomes` gives.
         bounds: The `2 x d` domain. It may be `None` for a pool.
         costs: A cost for each source id, or a BoTorch cost model.
-        goal: `"minimize"`, `"maximize"` or `"fit"`.
+        goal: `"minimize"` or `"maximize"` for the first outcome, or `"fit"` for all. Or a mapping
+            from the indices of outcomes to these, with up to four objectives.
+        outcome_constraints: For some indices of outcomes, the `(lower, upper)` limits within which
+            the target is feasible. One of the two may be `None`.
+        ref_point: For some indices of several objectives, the worst value that counts towards
+            the hypervolume. By default it lies a little beyond the worst on the predicted front.
         q: The number of rows. Each is chosen with those before it pending.
         X_pending: `(batch) x p x (d+1)` rows under way.
         X_failed: `(batch) x f x (d+1)` rows that failed. Their surroundings are discounted.
@@ -113,6 +125,7 @@ def suggest(
             An optimum is sought within the target's box.
         integer_dims: The inputs that take whole values.
         inequality_constraints: Linear constraints on the inputs, as for `optimize_acqf`.
+        equality_constraints: Likewise.
         first_stage: `"mmse"`, `"eigf"` or `"mepe"` for fitting; `"ei"`, `"pi"`, `"ucb"` or
             `"mean"` for optimising; any BoTorch acquisition function on `model.target_model()`;
             or a function that builds one from a target model, and so sees the pending rows.
@@ -135,8 +148,12 @@ def suggest(
     Raises:
         NoCandidateError: If the pool, the budget or the iterations are used up.
     """
-    model = arguments.read_model(model, costs, sources, source_feature, target_source)
-    check_choice("goal", goal, ("minimize", "maximize", "fit"))
+    models = arguments.read_models(model, costs, sources, source_feature, target_source)
+    aims = Aims(len(models), goal, outcome_constraints, ref_point)
+    model, goal = models[0], aims.goals[aims.objectives[0]]
+    is_default = first_stage is None and second_stage is None and not shuffle
+    if not (aims.is_plain or is_default):
+        raise DataError("Only the default rule serves several outcomes or `outcome_constraints`.")
     if not isinstance(q, Integral) or q < 1:
         raise DataError(f"`q` must be a positive integer, but is {q!r}.")
     rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
@@ -152,13 +169,15 @@ def suggest(
         source_bounds=source_bounds,
         integer_dims=integer_dims,
         inequality_constraints=inequality_constraints,
+        equality_constraints=equality_constraints,
         remaining_budget=remaining_budget,
         remaining_iterations=remaining_iterations,
         search=search,
         seed=seed,
         # An optimum counts only where the target can confirm it.
         within_target=goal != "fit" or second_stage == "target",
-        with_doubt=first_stage is None and second_stage is None and not shuffle,
+        with_doubt=is_default,
+        outcomes=arguments.read_outcomes(models, aims),
     )
     domains, target, column = state.domains, state.structure.target, state.structure.source_column
     if second_stage == "target" and target not in domains:

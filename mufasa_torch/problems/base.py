@@ -1,7 +1,7 @@
 """A BoTorch test problem whose last input column selects one of several sources."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -14,9 +14,10 @@ class Source:
     """One way to evaluate a problem.
 
     Attributes:
-        function: Maps `n x d` inputs to `n` responses, free of noise.
+        function: Maps `n x d` inputs to `n` responses, free of noise. For `m` outcomes it gives
+            `n x m`, with NaN for a value that the source lacks.
         cost: The cost of one evaluation.
-        noise_std: The standard deviation of the Gaussian noise on each evaluation.
+        noise_std: The standard deviation of the Gaussian noise on the first outcome.
     """
 
     function: Callable[[Tensor], Tensor]
@@ -34,8 +35,9 @@ class MultiFidelityProblem(BaseTestProblem):
     Args:
         inputs: The range of each input, in column order.
         sources: Each source by name, the target first.
-        minimum: The target's lowest value, where known.
-        maximum: The target's highest value, where known.
+        outcomes: The names of the outcomes. With `m` of them the result is `batch x m`.
+        minimum: The target's lowest feasible value of the first, where known.
+        maximum: The highest, likewise.
 
     Example:
         >>> problem = MultiFidelityProblem(
@@ -55,10 +57,14 @@ class MultiFidelityProblem(BaseTestProblem):
         inputs: Mapping[str, tuple[float, float]],
         sources: Mapping[str, Source],
         *,
+        outcomes: Sequence[str] = ("y",),
         minimum: float | None = None,
         maximum: float | None = None,
     ) -> None:
         _check_definition(inputs, sources)
+        self.outcomes = (outcomes,) if isinstance(outcomes, str) else tuple(outcomes)
+        if not 0 < len(self.outcomes) == len(set(self.outcomes)):
+            raise ValueError(f"outcomes must be one or more different names; got {outcomes}")
         self.dim = len(inputs) + 1
         self._bounds = [*inputs.values(), (0, len(sources) - 1)]
         self.continuous_inds = list(range(len(inputs)))
@@ -95,25 +101,27 @@ class MultiFidelityProblem(BaseTestProblem):
         """Evaluate `batch x (d+1)` points, with each source's noise unless `noise` is false."""
         values = self.evaluate_true(X)
         if noise and any(source.noise_std for source in self.sources.values()):
-            return values + self.noise_std_at(X) * torch.randn_like(values)
+            first = values[..., 0] if len(self.outcomes) > 1 else values
+            first += self.noise_std_at(X) * torch.randn_like(first)
         return values
 
     def _evaluate_true(self, X: Tensor) -> Tensor:
         rows = X.reshape(-1, self.dim)
-        values = rows.new_zeros(len(rows))
+        values = rows.new_zeros(len(rows), len(self.outcomes))
         for source_id, (name, source) in enumerate(self.sources.items()):
             chosen = rows[:, -1] == source_id
             if not chosen.any():
                 continue
             points = rows[chosen, :-1]
             result = torch.as_tensor(source.function(points), dtype=X.dtype, device=X.device)
-            if result.shape not in ((len(points),), (len(points), 1)):
+            if (result[:, None] if result.dim() == 1 else result).shape != values[chosen].shape:
+                count = "one value" if len(self.outcomes) == 1 else f"{len(self.outcomes)} values"
                 raise ValueError(
-                    f"source {name!r} must return one value for each of its {len(points)} "
+                    f"source {name!r} must return {count} for each of its {len(points)} "
                     f"input rows, but returned shape {tuple(result.shape)}"
                 )
-            values[chosen] = result.reshape(-1)
-        return values.reshape(X.shape[:-1])
+            values[chosen] = result.reshape(len(points), -1)
+        return values.reshape(*X.shape[:-1], len(self.outcomes)).squeeze(-1)
 
 
 def _check_definition(

@@ -22,7 +22,8 @@ class TableReplay(MultiFidelityProblem):
         inputs: The columns of the inputs, which must be numbers.
         target: The name of the target source.
         source: The column that names each row's source.
-        response: The column of the responses.
+        response: The column of the responses, or one for each outcome. Among several, a cell may
+            be empty.
         cost: The column of the costs, whose mean is taken for each source; or each source's cost.
         label: A column that names the candidates.
 
@@ -38,13 +39,19 @@ class TableReplay(MultiFidelityProblem):
         inputs: Sequence[str],
         target: str,
         source: str = "source",
-        response: str = "y",
+        response: str | Sequence[str] = "y",
         cost: str | Mapping[str, float] = "cost",
         label: str | None = None,
     ) -> None:
         inputs = list(inputs)
-        numeric = [*inputs, response, *([cost] if isinstance(cost, str) else [])]
-        table = _checked(table, numeric, text=[source, *([label] if label else [])])
+        outcomes = [response] if isinstance(response, str) else list(response)
+        numeric = [*inputs, *outcomes, *([cost] if isinstance(cost, str) else [])]
+        table = _checked(
+            table,
+            numeric,
+            text=[source, *([label] if label else [])],
+            optional=outcomes if len(outcomes) > 1 else [],
+        )
         names = list(table[source].unique())
         if target not in names:
             raise ValueError(f"no row has the target source {target!r}; found {', '.join(names)}")
@@ -56,13 +63,15 @@ class TableReplay(MultiFidelityProblem):
         by_candidate = table.groupby(inputs, sort=False)
         # Copies, because pandas may return reversed views, which torch refuses.
         points = table[inputs].drop_duplicates().to_numpy().copy()
-        values = table.pivot_table(response, index=by_candidate.ngroup(), columns=source)
+        means = table.groupby([source, by_candidate.ngroup()])[outcomes].mean()
         for name in names:
-            if missing := int(values[name].isna().sum()):
+            if missing := len(points) - len(means.loc[name]):
                 raise ValueError(
                     f"source {name!r} has no row for {missing} of the {len(points)} candidates; "
                     f"a replay needs every candidate evaluated by each of {', '.join(names)}"
                 )
+
+        values = np.stack([means.loc[name].to_numpy() for name in names], axis=1)
 
         # A constant column still needs a range to be scaled by.
         low, high = points.min(0), points.max(0)
@@ -73,11 +82,12 @@ class TableReplay(MultiFidelityProblem):
                 name: Source(partial(self._look_up, source_id), float(costs[name]))
                 for source_id, name in enumerate(names)
             },
-            minimum=float(values[target].min()),
-            maximum=float(values[target].max()),
+            outcomes=outcomes,
+            minimum=float(means.loc[target, outcomes[0]].min()),
+            maximum=float(means.loc[target, outcomes[0]].max()),
         )
         self.candidates = self.bounds.new_tensor(points)
-        self.register_buffer("values", self.bounds.new_tensor(values[names].to_numpy().copy()))
+        self.register_buffer("values", self.bounds.new_tensor(values).squeeze(-1))
         self.labels = [" / ".join(same) for same in by_candidate[label].unique()] if label else None
 
     def locate(self, X: Tensor) -> Tensor:
@@ -93,7 +103,9 @@ class TableReplay(MultiFidelityProblem):
         return self.values[self.locate(X), source_id]
 
 
-def _checked(table: pd.DataFrame, numeric: list[str], text: list[str]) -> pd.DataFrame:
+def _checked(
+    table: pd.DataFrame, numeric: list[str], text: list[str], optional: list[str]
+) -> pd.DataFrame:
     """The named columns, as floats and as strings."""
     columns = {}
     for name in [*numeric, *text]:
@@ -106,6 +118,7 @@ def _checked(table: pd.DataFrame, numeric: list[str], text: list[str]) -> pd.Dat
         if name in numeric:
             columns[name] = pd.to_numeric(cells, errors="coerce").astype(float)
             bad, wanted = ~np.isfinite(columns[name]), "a finite number"
+            bad &= cells.notna() | (name not in optional)
         else:
             columns[name] = cells.astype(str)
             bad, wanted = cells.isna() | (columns[name] == ""), "a name"

@@ -1,14 +1,16 @@
 """The config of a study. Reading one imports neither torch nor pandas."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import pydantic
-from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, model_validator
+from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, field_validator, model_validator
+from pydantic_core import PydanticCustomError
 
+from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, GOALS, Goal, Goals, parse_goals
 from mufasa_torch.io.columns import Kind, Number, Text
 from mufasa_torch.io.numbers import Mark
 from mufasa_torch.io.table import read_table
@@ -59,15 +61,17 @@ class Table(_Section):
         """The file, for a config in `folder`."""
         return folder / Path(self.file).expanduser()
 
-    def read(self, folder: Path) -> dict[str, list[Any]]:
-        """The values of each named column, for a config in `folder`."""
+    def read(self, folder: Path, outcomes: Sequence[str]) -> dict[str, list[Any]]:
+        """The values of each named column and outcome, for a config in `folder`."""
         path = self.path(folder)
         if not path.is_file():
             raise StudyError(
                 f"the table {path} does not exist; table.file is relative to the config"
             )
         kinds: dict[str, Kind] = {name: Text() for name in (self.source, self.label) if name}
-        kinds |= {name: Number() for name in (*self.inputs, self.response, self.cost) if name}
+        kinds |= {name: Number() for name in (*self.inputs, self.cost) if name}
+        missing = {"": None, "nan": None} if len(outcomes) > 1 else {}
+        kinds |= dict.fromkeys(outcomes, Number(words=missing))
         try:
             table = read_table(path, kinds, decimal=_MARKS.get(self.decimal), sheet=self.sheet)
         except FileError as error:
@@ -124,7 +128,11 @@ class Config(_Section):
 
     problem: str | None = None
     table: Table | None = None
-    goal: Literal["fit", "minimize", "maximize"]
+    goal: Goal | dict[str, Goal]
+    # None by default, as a folder has them whose study is older than these keys.
+    outcome_constraints: list[str] | None = None
+    input_constraints: list[str] | None = None
+    reference_point: dict[str, float] | None = None
     methods: list[str] = Field(["mufasa"], min_length=1)
     replicates: PositiveInt = 10
     seed: NonNegativeInt = 0
@@ -139,13 +147,30 @@ class Config(_Section):
     custom: dict[str, Variation] = {}
 
     @property
+    def direction(self) -> str:
+        """The way in which `best` improves, or "fit". A hypervolume is maximised."""
+        goals = list(self.goal.values()) if isinstance(self.goal, dict) else [self.goal]
+        return "fit" if "fit" in goals else goals[0] if len(goals) == 1 else "maximize"
+
+    def goals(self, first_outcome: str = DEFAULT_RESPONSE, inputs: Collection[str] = ()) -> Goals:
+        """A goal that names no outcome is for the table's response, or else for the first."""
+        response = self.table.response if self.table else first_outcome
+        goal = self.goal if isinstance(self.goal, dict) else {response: self.goal}
+        try:
+            return parse_goals(
+                goal, DEFAULT_RESPONSE, self.outcome_constraints, self.reference_point, inputs
+            )
+        except ValueError as error:
+            raise StudyError(str(error)) from None
+
+    @property
     def scored(self) -> bool:
         """Whether the history holds the RRMSE."""
-        return self.rrmse or self.goal == "fit"
+        return self.rrmse or self.direction == "fit"
 
     def method(self, name: str) -> Method:
         """The built-in or custom method of this name."""
-        builtin = builtin_methods(self.goal)
+        builtin = builtin_methods(self.direction)
         if name not in self.custom:
             return builtin[name]
         variation = self.custom[name]
@@ -158,14 +183,23 @@ class Config(_Section):
             **variation.model_dump(include={"target_only", "budget_aware"}, exclude_none=True),
         )
 
+    @field_validator("goal", mode="before")
+    @classmethod
+    def _check_goal(cls, goal: Any) -> Any:
+        # Pydantic would describe only one of the two forms.
+        for each in goal.values() if isinstance(goal, dict) and goal else [goal]:
+            if each not in GOALS:
+                raise PydanticCustomError("goal", "Input should be 'fit', 'minimize' or 'maximize'")
+        return goal
+
     @model_validator(mode="after")
     def _check_names(self) -> Self:
         if (self.problem is None) == (self.table is None):
             raise StudyError("give either `problem` or a [table]")
         if self.problem is not None and not re.fullmatch(r"\w[\w.]*:\w[\w.]*", self.problem):
             require_known("problem", [self.problem], [*PROBLEMS, "or module:object"])
-        builtin = builtin_methods(self.goal)
-        kind = f"'{self.goal}' method"
+        builtin = builtin_methods(self.direction)
+        kind = f"'{self.direction}' method"
         for name, variation in self.custom.items():
             # The name becomes a folder, on file systems that may ignore case.
             if name in builtin or not re.fullmatch(r"[a-z0-9][a-z0-9_-]*", name):
@@ -178,7 +212,7 @@ class Config(_Section):
                 raise StudyError(f"{variation.base} takes neither target_only nor budget_aware")
         require_known(kind, self.methods, [*builtin, *self.custom])
         self.methods = list(dict.fromkeys(self.methods))
-        if self.stop.at_optimum and self.goal == "fit":
+        if self.stop.at_optimum and self.direction == "fit":
             raise StudyError("stop.at_optimum needs the goal 'minimize' or 'maximize'")
         return self
 

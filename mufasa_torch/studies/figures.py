@@ -22,7 +22,7 @@ def save_figures(
     folder: Path, samples: pd.DataFrame, latent: pd.DataFrame, setup: StudySetup
 ) -> None:
     """Draw the figures of `sample_table` and `latent_table` into `folder`."""
-    metric: Literal["rrmse", "best"] = "rrmse" if setup.config.goal == "fit" else "best"
+    metric: Literal["rrmse", "best"] = "rrmse" if setup.config.direction == "fit" else "best"
 
     @contextmanager
     def axes(name: str, panels: int = 1) -> Iterator[list[Axes]]:

@@ -11,7 +11,7 @@ from mufasa_torch.studies.study_setup import StudySetup
 
 
 class Replicate:
-    """A replicate's data, spending and history, from a start of `n x (d+1)` and `n x 1`."""
+    """A replicate's data, spending and history, from a start of `n x (d+1)` and `n x m`."""
 
     def __init__(self, setup: StudySetup, index: int, seed: int, X: Tensor, Y: Tensor) -> None:
         self.setup, self.index, self.seed, self.X, self.Y = setup, index, seed, X, Y
@@ -48,25 +48,23 @@ class Replicate:
         )
 
     def observe(self, X: Tensor, Y: Tensor) -> None:
-        """Add the `k x (d+1)` samples of one iteration, and their `k x 1` responses."""
+        """Add the `k x (d+1)` samples of one iteration, and their `k x m` responses."""
         self.iteration += 1
         self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
         sources = [int(source) for source in X[:, -1].tolist()]
         self.cost = tidy(self.cost + sum(self.setup.costs[source] for source in sources))
         for source, x, y in zip(sources, X[:, :-1], Y, strict=True):
-            sample = self.setup.describe(x) | {"response": y.item()}
+            values = [None if math.isnan(value) else value for value in y.tolist()]
+            names = ["response", *self.setup.outcomes[1:]]
+            sample = self.setup.describe(x) | dict(zip(names, values, strict=True))
             self.samples.append(self._row(self.setup.names[source]) | sample)
 
     def _row(self, source: str | None) -> dict[str, Any]:
-        goal, seen = self.setup.config.goal, self.Y[self.X[:, -1] == 0]
-        best = None
-        if goal != "fit" and len(seen):
-            best = (seen.min() if goal == "minimize" else seen.max()).item()
         return {
             "iteration": self.iteration,
             "source": source,
             "cost": self.cost,
-            "best": best,
+            "best": self.setup.scoring.best(self.Y[self.X[:, -1] == 0]),
             "rrmse": None,
         }
 

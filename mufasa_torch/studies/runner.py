@@ -1,6 +1,6 @@
 """The loop of fit, suggest and evaluate, for many replicates of a method as one tensor batch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -35,16 +35,24 @@ def run_batch(
     while True:
         finished = [run for run in active if run.stopped or strategy.is_spent(run)]
         active = [run for run in active if run not in finished]
-        if finished:
+        for runs in _batches(strategy, finished):
             with _blame(method):
-                model = _fit_and_score(strategy, finished, last=True)
-            for run, latent in zip(finished, strategy.latent(model, len(finished)), strict=True):
+                model = _fit_and_score(strategy, runs, last=True)
+            for run, latent in zip(runs, strategy.latent(model, len(runs)), strict=True):
                 yield Record(method, run.index, run.seed, run.start_cost, run.samples, latent)
         if not active:
             return
-        _advance(strategy, active)
+        for runs in _batches(strategy, active):
+            _advance(strategy, runs)
         # Short of 1, which stands for a saved replicate.
         yield {(method, run.index): min(run.progress, 0.99) for run in active}
+
+
+def _batches(strategy: Strategy, runs: list[Replicate]) -> list[list[Replicate]]:
+    batches: dict[Hashable, list[Replicate]] = {}
+    for run in runs:
+        batches.setdefault((run.iteration, strategy.batch_key(run)), []).append(run)
+    return list(batches.values())
 
 
 def _advance(strategy: Strategy, runs: list[Replicate]) -> None:

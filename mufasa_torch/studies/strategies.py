@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ _NOT_OPTIONS = {
     *("bounds", "candidates", "hierarchy", "q", "search", "seed", "sources", "source_bounds"),
     *("source_feature", "target_source", "input_transform", "outcome_transform", "cat_levels"),
     *("X_pending", "X_failed", "remaining_budget", "remaining_iterations"),
-    *("inequality_constraints", "equality_constraints"),
+    *("inequality_constraints", "equality_constraints", "outcome_constraints", "ref_point"),
 }
 _FILL_POOL = 1024
 _FILL_CHECKPOINTS = 10
@@ -84,7 +84,7 @@ class Strategy:
         """Whether the method has no further step to take, whatever the stop rules say."""
         if not self.method.budget_aware:
             return False
-        goal, budget = self.setup.config.goal, run.remaining_budget
+        goal, budget = self.setup.config.direction, run.remaining_budget
         ended_on_target = bool(run.iteration and run.X[-1, -1] == 0)
         return budget < min(self.costs.values()) or is_confirmed(
             goal, ended_on_target, budget, self.costs[0]
@@ -93,21 +93,23 @@ class Strategy:
     def needs_model(self, iteration: int, last: bool) -> bool:
         return True
 
+    def batch_key(self, run: Replicate) -> Hashable:
+        """Replicates can share a step only where this agrees."""
+        return None
+
     def fit(self, runs: list[Replicate]) -> Any:
+        X, Y = torch.stack([run.X for run in runs]), torch.stack([run.Y for run in runs])
+        model = MultiFidelityLVGP(X, Y, **self.model_options())
+        is_warm = runs[0].warm_start is not None
+        warm_start = torch.stack([run.warm_start for run in runs]) if is_warm else None
+        return model.fit(warm_start, **self.fit_options(runs[0]))
+
+    def model_options(self) -> dict[str, Any]:
         options = dict(self.method.model)
         if isinstance(noise := options.get("noise"), dict):
             require_known(f"source in custom.{self.name}.model.noise", noise, self.setup.names)
             options["noise"] = {self.setup.names.index(name): noise[name] for name in noise}
-        model = MultiFidelityLVGP(
-            torch.stack([run.X for run in runs]),
-            torch.stack([run.Y for run in runs]),
-            sources=list(self.costs),
-            bounds=self.setup.bounds,
-            **options,
-        )
-        is_warm = runs[0].warm_start is not None
-        warm_start = torch.stack([run.warm_start for run in runs]) if is_warm else None
-        return model.fit(warm_start, **self.fit_options(runs[0]))
+        return options | {"sources": list(self.costs), "bounds": self.setup.bounds}
 
     def fit_options(self, run: Replicate) -> dict[str, Any]:
         return self.method.fit
@@ -136,15 +138,18 @@ class Strategy:
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
         """The `batch x k x (d+1)` samples of the next iteration."""
-        options, stop = self.method.suggest | self._step_arguments(runs), self.setup.config.stop
+        options, stop = self.method.suggest | self.step_arguments(runs), self.setup.config.stop
         if self.method.budget_aware:
             options["remaining_iterations"] = stop.iterations - runs[0].iteration
             if stop.cost is not None:
                 remaining = [run.remaining_budget for run in runs]
                 options["remaining_budget"] = self.setup.bounds.new_tensor(remaining)
-        return suggest(model, self.setup.bounds, self.costs, self.setup.config.goal, **options).X
+        if self.setup.candidates is None:
+            options["inequality_constraints"] = self.setup.space.inequalities()
+        options |= self.setup.scoring.options()
+        return suggest(model, self.setup.bounds, self.costs, **options).X
 
-    def _step_arguments(self, runs: list[Replicate]) -> dict[str, Any]:
+    def step_arguments(self, runs: list[Replicate]) -> dict[str, Any]:
         seeds = [run.step_seed for run in runs]
         return {"candidates": self.setup.candidates, "search": self.search, "seed": seeds}
 
@@ -160,13 +165,15 @@ class CostAware(Strategy):
         return _options(MultiFidelityLVGP.__init__), ["exclude_biased"]
 
     def propose(self, model: Any, runs: list[Replicate]) -> Tensor:
-        options = self._step_arguments(runs)
+        options = self.step_arguments(runs)
         if self.method.suggest.get("exclude_biased"):
             if runs[0].iteration == 0:
                 allowed = ~biased_sources(model)
                 self._allowed = {run.index: row for run, row in zip(runs, allowed, strict=True)}
             options["sources"] = torch.stack([self._allowed[run.index] for run in runs])
-        return suggest_mfca(model, self.setup.bounds, self.costs, self.setup.config.goal, **options)
+        return suggest_mfca(
+            model, self.setup.bounds, self.costs, self.setup.config.direction, **options
+        )
 
 
 class Nested(Strategy):
@@ -265,13 +272,20 @@ class SpaceFilling(Strategy):
 
 def make_strategy(setup: StudySetup, name: str) -> Strategy:
     """The strategy of a named method. This also checks the method's options."""
+    from mufasa_torch.studies.several_outcomes import SeveralOutcomes  # It builds on this module.
+
+    rule = setup.config.method(name).rule
+    if not setup.scoring.goals.is_plain:
+        return SeveralOutcomes(setup, name)
+    if setup.space.constraints and setup.candidates is None and rule in ("mfca", "cokriging"):
+        raise StudyError(f"method {name!r} searches a box, and takes no input_constraints")
     kinds = {
         "two-stage": Strategy,
         "mfca": CostAware,
         "cokriging": Nested,
         "space-filling": SpaceFilling,
     }
-    return kinds[setup.config.method(name).rule](setup, name)
+    return kinds[rule](setup, name)
 
 
 def _options(function: Callable[..., Any]) -> list[str]:

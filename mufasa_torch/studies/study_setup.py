@@ -14,9 +14,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from mufasa_torch.campaign.space import Space
+from mufasa_torch.campaign.specs import Input, Source, parse_input_constraints
 from mufasa_torch.problems import MultiFidelityProblem, TableReplay
 from mufasa_torch.studies.config import PROBLEMS, Config
 from mufasa_torch.studies.errors import StudyError, require_known
+from mufasa_torch.studies.scoring import Scoring
 from mufasa_torch.studies.seeds import Stream, generator
 from mufasa_torch.studies.user_code import UserCode, read_user_code
 from mufasa_torch.utils.designs import box_design, pool_design
@@ -48,8 +51,18 @@ class StudySetup:
         self.candidates: Tensor | None = self.problem.candidates
         self.names = list(self.problem.sources)
 
-        if clash := [name for name in self.problem.input_names if name in _RESERVED_NAMES]:
-            raise StudyError(f"rename the input {clash[0]!r}: history.csv has such a column")
+        self.scoring = Scoring(config.goals(self.problem.outcomes[0], self.problem.input_names))
+        self.outcomes = self.scoring.goals.names
+        require_known("outcome", self.outcomes, self.problem.outcomes)
+        self.space = self._constrained_space()
+        if self.candidates is not None and self.space.constraints:
+            self.candidates = self.candidates[self._is_allowed()]
+        if not (self.space.has_room() if self.candidates is None else len(self.candidates)):
+            raise StudyError("the input_constraints leave no point")
+
+        for kind, names in (("input", self.problem.input_names), ("outcome", self.outcomes[1:])):
+            if clash := [name for name in names if name in _RESERVED_NAMES]:
+                raise StudyError(f"rename the {kind} {clash[0]!r}: history.csv has such a column")
         require_known("source in [costs]", config.costs, self.names)
         self.costs = {
             source: config.costs.get(self.names[source], cost)
@@ -57,10 +70,13 @@ class StudySetup:
         }
         self.start_sizes = self._start_sizes()
 
-        optima = {"minimize": self.problem.minimum, "maximize": self.problem.maximum}
-        self.optimum: float | None = optima.get(config.goal)
+        if self.scoring.goals.has_front:
+            self.scoring.fix_reference(self._truth)
+        self.optimum = self._optimum()
         if config.stop.at_optimum and self.optimum is None:
-            attribute = config.goal.replace("ize", "um")
+            attribute = config.direction.replace("ize", "um")
+            if self.scoring.goals.has_front or self.candidates is not None:
+                raise StudyError("stop.at_optimum needs a table here, with a feasible candidate")
             raise StudyError(f"stop.at_optimum needs a problem that states its {attribute}")
 
     def fingerprint(self) -> str:
@@ -84,39 +100,47 @@ class StudySetup:
         return ((X - self.bounds[0]) / (self.bounds[1] - self.bounds[0])).numpy(force=True)
 
     def from_unit(self, unit: np.ndarray) -> Tensor:
-        """Map `n x d` points of the unit cube to the problem's box."""
+        """Map `n x d` points of the unit cube to the problem's box, within any constraints."""
+        if self.space.constraints:
+            return self.bounds.new_tensor(self.space.from_unit(unit, Source("any", 1.0)))
         return torch.lerp(self.bounds[0], self.bounds[1], self.bounds.new_tensor(unit))
 
     def evaluate(self, X: Tensor, seeds: list[int], iteration: int) -> Tensor:
-        """Observe `batch x k x (d+1)` points, with noise from each replicate's own stream."""
+        """Observe `batch x k x (d+1)` points, with noise on the first outcome.
+
+        It comes from each replicate's own stream.
+        """
         Y = self._evaluate_true(X)
         noise_std = self.problem.noise_std_at(X)
         if noise_std.any():
             draws = [generator(s, Stream.NOISE, iteration).normal(size=X.shape[1]) for s in seeds]
-            Y = Y + noise_std * Y.new_tensor(np.stack(draws))
-        return Y.unsqueeze(-1)
+            Y[..., 0] += noise_std * Y.new_tensor(np.stack(draws))
+        return Y
 
     @cached_property
     def test_set(self) -> tuple[Tensor, Tensor]:
-        """`m x d` points and the target's `m` values there; the same for every seed."""
+        """`m x d` points and the target's `(outcomes) x m` values there, for every seed."""
         X = self.candidates
         if X is None:
             rng = generator(0, Stream.TEST)
             X = self.from_unit(
                 box_design("sobol", self.config.test_points, self.bounds.shape[-1], rng)
             )
-        return X, self._evaluate_true(with_source(X, 0, X.shape[-1]))
+        Y = self._evaluate_true(with_source(X, 0, X.shape[-1]))
+        is_whole = ~Y.isnan().any(-1)
+        return X[is_whole], Y[is_whole].T.squeeze(0)
 
     def rrmse(self, mean: Tensor) -> Tensor:
-        """The relative error of `batch x m` predictions of the test set, of shape `batch`."""
+        """The relative error of `batch x (outcomes) x m` predictions of the test set, by batch."""
         truth = self.test_set[1]
-        return ((mean - truth).square().mean(-1) / truth.var(correction=0)).sqrt()
+        squares = (mean - truth).square().mean(-1) / truth.var(-1, correction=0)
+        return squares.reshape(len(mean), -1).mean(-1).sqrt()
 
     def at_optimum(self, best: float | None) -> bool:
         """Whether `best` is within the config's tolerance of a known optimum."""
         if self.optimum is None or best is None:
             return False
-        gap = best - self.optimum if self.config.goal == "minimize" else self.optimum - best
+        gap = best - self.optimum if self.config.direction == "minimize" else self.optimum - best
         return gap <= self.config.tolerance * abs(self.optimum)
 
     def describe(self, x: Tensor) -> dict[str, Any]:
@@ -126,11 +150,45 @@ class StudySetup:
             columns["candidate"] = self.problem.labels[int(self.problem.locate(x[None]))]
         return columns
 
+    @property
+    def _truth(self) -> Tensor:
+        """The target's `m x outcomes` values at the test points, or at all allowed candidates."""
+        if not isinstance(self.problem, TableReplay):
+            return self.test_set[1].reshape(len(self.outcomes), -1).T
+        return self.problem.values[self._is_allowed(), 0].reshape(-1, len(self.outcomes))
+
+    def _is_allowed(self) -> Tensor:
+        """Flags for the problem's candidates that meet the constraints."""
+        pool = self.problem.candidates
+        assert pool is not None
+        return pool.new_tensor(self.space.allows(pool.numpy(force=True))).bool()
+
+    def _optimum(self) -> float | None:
+        """That of a table is looked up. Another problem states it, for its first outcome."""
+        if isinstance(self.problem, TableReplay):
+            return self.scoring.best(self._truth)
+        if self.scoring.goals.has_front or self.outcomes[0] != self.problem.outcomes[0]:
+            return None
+        optima = {"minimize": self.problem.minimum, "maximize": self.problem.maximum}
+        return optima.get(self.config.direction)
+
+    def _constrained_space(self) -> Space:
+        ranges = zip(self.problem.input_names, self.bounds.T.tolist(), strict=True)
+        inputs = {name: Input(name, "range", *ends) for name, ends in ranges}
+        try:
+            constraints = parse_input_constraints(self.config.input_constraints, inputs)
+        except ValueError as error:
+            raise StudyError(str(error)) from None
+        return Space(list(inputs.values()), constraints)
+
     def _evaluate_true(self, X: Tensor) -> Tensor:
+        """The `... x outcomes` values of `... x (d+1)` rows. One of several may be NaN."""
         with torch.no_grad(), self.code.importable():  # A function may import as it runs.
-            Y = self.problem.evaluate_true(X)
-        if not Y.isfinite().all():
-            *x, source = X[~Y.isfinite()][0].tolist()
+            Y = self.problem.evaluate_true(X).reshape(*X.shape[:-1], -1)
+        Y = Y[..., list(map(self.problem.outcomes.index, self.outcomes))]
+        is_bad = (Y.isinf() if len(self.outcomes) > 1 else ~Y.isfinite()).any(-1)
+        if is_bad.any():
+            *x, source = X[is_bad][0].tolist()
             raise StudyError(f"source {self.names[int(source)]!r} gave no finite value at {x}")
         return Y
 
@@ -164,8 +222,9 @@ def _load_problem(config: Config, folder: Path, code: UserCode) -> MultiFidelity
         if config.problem in PROBLEMS:
             return pkgutil.resolve_name(PROBLEMS[config.problem])()
         return _import_problem(config.problem, code)
-    table = pd.DataFrame(config.table.read(folder))
-    columns = config.table.model_dump(exclude={"file"})
+    outcomes = config.goals(inputs=config.table.inputs).names
+    table = pd.DataFrame(config.table.read(folder, outcomes))
+    columns = config.table.model_dump(exclude={"file"}) | {"response": outcomes}
     columns["cost"] = config.table.cost or config.costs
     try:
         return TableReplay(table, **columns)

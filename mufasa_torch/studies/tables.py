@@ -26,7 +26,9 @@ def sample_table(records: Sequence[Record], setup: StudySetup) -> pd.DataFrame:
     """A row for each start design and each sample."""
     rows = [{"method": r.method, "replicate": r.replicate} | s for r in records for s in r.samples]
     table = pd.DataFrame(rows)
-    columns = dict.fromkeys([*HISTORY_COLUMNS, *setup.problem.input_names, "response", *table])
+    columns = dict.fromkeys(
+        [*HISTORY_COLUMNS, *setup.problem.input_names, "response", *setup.outcomes[1:], *table]
+    )
     return table.reindex(columns=list(columns)).astype({"best": float, "rrmse": float})
 
 

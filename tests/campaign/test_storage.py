@@ -113,21 +113,21 @@ def test_a_file_of_version_1_opens_whole():
 def test_version_1_becomes_version_2_with_nothing_changed(tmp_path):
     Campaign.load(VERSION_1).save(tmp_path / "c.json")
     old = json.loads(VERSION_1.read_text())
-    runs = [run | {"attempts": 0, "ticket": None} for run in old["runs"]]
+    runs = [run | {"attempts": 0, "ticket": None, "outcomes": {}} for run in old["runs"]]
     expected = old | {"version": 2, "runs": runs, "retracted": [], "covar_module": None}
+    expected["sources"] = {name: s | {"available": True} for name, s in old["sources"].items()}
+    expected |= {"outcome_constraints": [], "input_constraints": []}
+    expected |= {"reference_point": {}, "outcome_fits": {}}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 
 def test_a_file_of_version_2_opens_whole(tmp_path):
     campaign = Campaign.load(VERSION_2)
     assert campaign.observations["y"].tolist() == [1.5, 0.25]
+    assert campaign.pareto()[["mass", "temp"]].to_numpy().tolist() == [[2.0, 31.0]]
     assert campaign.pending["x"].tolist() == [0.75]
     campaign.save(tmp_path / "c.json")
-    saved, original = (json.loads(path.read_text()) for path in (tmp_path / "c.json", VERSION_2))
-    assert [saved[key] for key in ("runs", "retracted")] == [
-        original["runs"],
-        original["retracted"],
-    ]
+    assert (tmp_path / "c.json").read_text() == VERSION_2.read_text()
 
 
 def test_a_ticket_cannot_name_a_file_elsewhere(tmp_path):

@@ -30,7 +30,7 @@ def parse_columns(section: Any, spec: Spec) -> Stated:
     """Check the `[columns]` of a study file."""
     if not isinstance(section, Mapping):
         raise ValueError('columns must be a section, like [columns] with noise = "variance"')
-    taken = {*spec.input_names, "source", spec.response}
+    taken = {*spec.input_names, "source", *spec.outcomes}
     taken |= {key for key in MEANINGS if key not in section}
     for key, name in section.items():
         if key not in MEANINGS:

@@ -32,10 +32,11 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     if not has_model:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
     elif spec.goal != "fit":
-        lines.append(_best(campaign.best(), spec))
+        lines += _best_rows(campaign.pareto(), spec)
     if math.isfinite(gain := campaign.expected_gain):
         what = "Predicted error (root mean square)" if spec.goal == "fit" else "Gain still expected"
-        lines.append(f"{what}: {gain:.3g} in {spec.response}")
+        units = "hypervolume" if spec.goals.has_front else " or ".join(spec.goals.objectives)
+        lines.append(f"{what}: {gain:.3g} in {units}")
     lines += ["", "Why this source:", *_reasons(why, spec)]
     if len(why) < q:
         lines.append(f"  The candidates or the budget allow only {len(why)} of the {q} runs.")
@@ -55,13 +56,23 @@ def _what_was_read(table: Table, accounts: "pd.DataFrame") -> list[str]:
     ]
 
 
-def _best(best: "pd.Series", spec: Spec) -> str:
-    own = {*spec.input_names, spec.response, "source", "failure_reason", *MEANINGS}
+def _best_rows(front: "pd.DataFrame", spec: Spec) -> list[str]:
+    if front.empty:
+        return [f"Best so far: none, as no result of {spec.target} is feasible yet."]
+    if not spec.goals.has_front:
+        return [f"Best so far: {_row(front.iloc[0], spec)}"]
+    rows = [f"  {_row(row, spec)}" for _, row in front.head(MAX_RUNS_SHOWN).iterrows()]
+    more = [f"  and {len(front) - len(rows)} more"] if len(front) > len(rows) else []
+    return ["The front so far:", *rows, *more]
+
+
+def _row(best: "pd.Series", spec: Spec) -> str:
+    own = {*spec.input_names, *spec.outcomes, "source", "failure_reason", *MEANINGS}
     names = [*(name for name in best.dropna().index if name not in own), *spec.input_names]
     settings = ", ".join(f"{name} = {_short(best[name])}" for name in names[:MAX_SETTINGS_SHOWN])
     more = ", ..." if len(names) > MAX_SETTINGS_SHOWN else ""
-    value = _short(best[spec.response])
-    return f"Best so far: {spec.response} = {value} by {spec.target}, at {settings}{more}"
+    values = ", ".join(f"{name} = {_short(best[name])}" for name in spec.outcomes)
+    return f"{values} by {spec.target}, at {settings}{more}"
 
 
 def _reasons(why: "pd.DataFrame", spec: Spec) -> list[str]:

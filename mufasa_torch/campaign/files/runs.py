@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from mufasa_torch.campaign.files.extras import MEANINGS, adopt_extras, doubt_noise, extra_kinds
 from mufasa_torch.campaign.files.study import Study, read_study, reported_in, to_frame
 from mufasa_torch.campaign.files.wide import PENDING_WORDS, lengthen, wide_forms
-from mufasa_torch.campaign.kinds import RESULT, input_kinds
+from mufasa_torch.campaign.kinds import input_kinds, result_kind
 from mufasa_torch.campaign.limits import MAX_RUNS
 from mufasa_torch.campaign.sentinels import describe_wild, find_wild
 from mufasa_torch.io.columns import Choice, Kind, Text
@@ -23,12 +23,6 @@ if TYPE_CHECKING:
     from mufasa_torch.campaign import Campaign
 
 MAX_RUNS_BYTES = 20 * MEGABYTE
-
-_RESPONSE = replace(
-    RESULT,
-    words={**RESULT.words} | dict.fromkeys(["", *PENDING_WORDS]),
-    hint="; write 'failed' for a run that failed, and nothing for one that is pending",
-)
 
 
 def read_runs(
@@ -47,9 +41,9 @@ def read_runs(
         sheet: The sheet of a workbook. By default, the one with the study's columns.
 
     Returns:
-        A row for each run, indexed by its row number in the file: the inputs, `source`, the
-        response and `failed`; and `cost`, `noise` and the pool's other columns where the file has
-        them. The response is NaN for a run that failed, and for one that is pending. The runs
+        A row for each run, indexed by its row number in the file: the inputs, `source`, each
+        outcome and `failed`; and `cost`, `noise` and the pool's other columns where the file has
+        them. The outcomes are NaN for a run that failed, and for one that is pending. The runs
         of a row with a column for each source share its number.
 
     Raises:
@@ -59,7 +53,7 @@ def read_runs(
         study = read_study(study, decimal=decimal)
     table = read_runs_table(path, study, decimal=decimal, sheet=sheet)
     runs = _checked_frame(table, study)
-    _warn_of_wild(runs, study.spec.response, table.name)
+    _warn_of_wild(runs, study.spec.outcomes, table.name)
     return runs
 
 
@@ -85,10 +79,16 @@ def read_runs_table(
 ) -> Table:
     """The columns that a study knows. A failed run's response is NaN, a pending one's None."""
     spec = study.spec
+    told = result_kind(spec)
+    result = replace(
+        told,
+        words={**told.words} | dict.fromkeys(["", *PENDING_WORDS]),
+        hint="; write 'failed' for a run that failed, and nothing for one that is pending",
+    )
     kinds: dict[str, Kind] = {
         **input_kinds(spec.inputs),
         "source": Choice(spec.source_names),
-        spec.response: _RESPONSE,
+        **dict.fromkeys(spec.outcomes, result),
     }
     extras = extra_kinds(study.columns)
     # These tell apart candidates that have the same inputs.
@@ -112,8 +112,8 @@ def read_runs_table(
         if len(table.rows) > limit.most:
             raise limit.refusal(table.name)
     for at, has_failed in enumerate(table.columns.pop("failed", ())):
-        if has_failed:
-            table.columns[spec.response][at] = math.nan
+        for name in spec.outcomes if has_failed else ():
+            table.columns[name][at] = math.nan
     if "noise" not in study.columns:
         doubt_noise(table, spec.response)
     order = [*kinds, *MEANINGS, *labels]
@@ -125,41 +125,38 @@ def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
     """A new campaign that has been told the finished runs and holds the others as pending."""
     spec = study.spec
     runs = _checked_frame(table, study)
-    pending = runs[spec.response].isna() & ~runs["failed"]
+    pending = runs[spec.outcomes].isna().all(axis=1) & ~runs["failed"]
 
     from mufasa_torch.campaign import Campaign  # Only now, as torch takes seconds to import.
 
-    campaign = Campaign(
-        inputs={item.name: item.to_spec() for item in spec.inputs},
-        sources={item.name: {"cost": item.cost, "bounds": item.bounds} for item in spec.sources},
-        target=spec.target,
-        goal=spec.goal,
-        response=spec.response,
-        candidates=study.candidates,
-        seed=study.seed if seed is None else seed,
-    )
+    seed = study.seed if seed is None else seed
+    campaign = Campaign(**spec.arguments(), candidates=study.candidates, seed=seed)
     with reported_in(table.name):
         campaign.tell(runs[~pending])
         campaign.add_pending(runs[pending])
     return campaign
 
 
-def _warn_of_wild(runs: "pd.DataFrame", response: str, name: str) -> None:
+def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
     """Say of the results what a campaign will say when it is told them."""
-    done = runs.dropna(subset=[response])
-    wild = done.iloc[find_wild(done[response].tolist(), done["source"].tolist())]
-    places = [f"{name}, row {row}" for row in wild.index]
-    if found := list(zip(places, wild[response], wild["source"], strict=True)):
-        warn(describe_wild(found, response))
+    found = []
+    for outcome in outcomes:
+        done = runs.dropna(subset=[outcome])
+        wild = done.iloc[find_wild(done[outcome].tolist(), done["source"].tolist())]
+        for row, y, source in wild[[outcome, "source"]].itertuples():
+            found.append((f"{name}, row {row}", outcome, y, source))
+    if found:
+        warn(describe_wild(found))
 
 
 def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
     from mufasa_torch.campaign.space import Space
 
     spec = study.spec
-    amounts = [name for name in (spec.response, "cost", "noise") if name in table.columns]
+    amounts = [name for name in (*spec.outcomes, "cost", "noise") if name in table.columns]
     frame = to_frame(table).astype(dict.fromkeys(amounts, float))
-    failed = [y is not None and math.isnan(y) for y in table.columns[spec.response]]
+    results = zip(*(table.columns[name] for name in spec.outcomes), strict=True)
+    failed = [{math.isnan(y) for y in row if y is not None} == {True} for row in results]
     frame = frame.assign(failed=failed).astype({"failed": bool})
     with reported_in(table.name):
         Space(spec.inputs).read(frame)

@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mufasa_torch.campaign.checks import whole_number
 from mufasa_torch.campaign.files.extras import Stated, parse_columns
+from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, outcome_names
 from mufasa_torch.campaign.kinds import input_kinds
 from mufasa_torch.campaign.limits import MAX_POOL_ROWS
-from mufasa_torch.campaign.specs import Spec, parse_spec, whole_number
+from mufasa_torch.campaign.specs import Spec, parse_spec
 from mufasa_torch.io.columns import Kind, Number, Text
 from mufasa_torch.io.grid import RowLimit
 from mufasa_torch.io.numbers import Mark, readings
@@ -21,7 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
-OPTIONAL_KEYS = ("response", "candidates", "seed", "columns")
+_CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point")
+OPTIONAL_KEYS = ("response", "candidates", "seed", "columns", *_CONSTRAINT_KEYS)
 _POOL_LIMIT = RowLimit(MAX_POOL_ROWS, "candidates")
 
 
@@ -30,7 +33,7 @@ class Study:
     """A checked study file.
 
     Attributes:
-        spec: Its inputs, sources, target, goal and response.
+        spec: Its inputs, sources, target, goals and constraints.
         candidates: The pool, indexed by the row numbers of its file; or None.
         seed: The seed of the suggestions.
         columns: For each of "cost", "noise" and "failed" that the file speaks of, the column of
@@ -56,16 +59,19 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
     path = Path(path)
     settings = read_toml(path)
     _check_keys(settings, path)
+    goal, response = _folded(settings["goal"]), settings.get("response", DEFAULT_RESPONSE)
 
     def parse(inputs: Any) -> Spec:
-        goal = settings["goal"]
         with reported_in(str(path)):
             return parse_spec(
                 inputs,
                 settings["sources"],
                 settings["target"],
-                fold(goal) if isinstance(goal, str) else goal,
-                settings.get("response", "y"),
+                goal,
+                response,
+                outcome_constraints=settings.get("outcome_constraints"),
+                input_constraints=settings.get("input_constraints"),
+                reference_point=settings.get("reference_point"),
                 pooled="candidates" in settings,
             )
 
@@ -75,12 +81,19 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
             return Study(spec, candidates, seed, parse_columns(settings.get("columns", {}), spec))
 
     inputs = settings["inputs"]
-    if "candidates" not in settings:
+    if "candidates" not in settings and "input_constraints" not in settings:
         return study(parse(inputs), None)
 
-    from mufasa_torch.campaign.pool import Pool, as_pool_frame, infer_inputs
-    from mufasa_torch.campaign.space import Space
+    from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs, lay_out
 
+    if "candidates" not in settings:
+        spec = parse(inputs)
+        with reported_in(str(path)):
+            lay_out(spec, None)
+        return study(spec, None)
+
+    with reported_in(str(path)):
+        outcomes = outcome_names(goal, response, settings.get("outcome_constraints"))
     pool_path = path.parent / settings["candidates"]
     if isinstance(inputs, list) and inputs and all(isinstance(name, str) for name in inputs):
         kinds = _infer_kinds(pool_path, inputs)
@@ -90,11 +103,11 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
         pool_path, kinds, others=Text(optional=True), decimal=decimal, row_limit=_POOL_LIMIT
     )
     with reported_in(table.name):
-        frame = as_pool_frame(to_frame(table), settings.get("response", "y"))
+        frame = as_pool_frame(to_frame(table), outcomes)
         inputs = infer_inputs(frame, inputs)
     spec = parse(inputs)
     with reported_in(table.name):
-        Pool(frame, Space(spec.inputs))  # Its objections should name this file.
+        lay_out(spec, frame)  # Its objections should name this file.
     return study(spec, frame)
 
 
@@ -125,6 +138,12 @@ def reported_in(name: str) -> Iterator[None]:
         warn(placed(warning.message))
 
 
+def _folded(goal: Any) -> Any:
+    if isinstance(goal, dict):
+        return {name: _folded(each) for name, each in goal.items()}
+    return fold(goal) if isinstance(goal, str) else goal
+
+
 def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
     known = (*REQUIRED_KEYS, *OPTIONAL_KEYS)
     if unknown := [key for key in settings if key not in known]:
@@ -134,6 +153,10 @@ def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
         misplaced = any(missing[0] in section for section in sections)
         hint = "; in TOML it must come before the first [section]" if misplaced else ""
         raise FileError(f"{path}: has no key {listing(missing)}{hint}")
+    for section, content in settings.items():
+        for key in _CONSTRAINT_KEYS:
+            if isinstance(content, dict) and key in content:
+                raise FileError(f"{path}: {key} must come before [{section}] and any other section")
     if not isinstance(settings.get("candidates", ""), str):
         raise FileError(f'{path}: candidates must be the path of a table, like "candidates.csv"')
 

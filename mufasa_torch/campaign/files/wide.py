@@ -27,6 +27,8 @@ _CELL = replace(
 
 def wide_forms(spec: Spec, kinds: Mapping[str, Kind]) -> list[dict[str, Kind]]:
     """The columns of a wide table, given those of a long one: a form for each source."""
+    if len(spec.outcomes) > 1:
+        return []
     shared = {name: kind for name, kind in kinds.items() if name not in ("source", spec.response)}
     sources = [name for name in spec.source_names if name not in kinds]
     optional = dict.fromkeys(sources, replace(_CELL, optional=True))

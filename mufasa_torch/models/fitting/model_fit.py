@@ -42,7 +42,7 @@ def fit_model(model: CachedExactGP, warm_start: Any, options: dict[str, Any]) ->
         )
     frozen = current.new_tensor(parameters.frozen, dtype=torch.bool)
     if warm_start is not None:
-        current = torch.where(frozen, current, _read_warm_start(warm_start, current))
+        current = torch.where(frozen, current, read_warm_start(warm_start, current))
     data = model.train().dense_data().flatten()
     if is_fast:
         loss: Loss | AutogradLoss = Loss(model.structure, data, with_bending=True)
@@ -88,7 +88,7 @@ def fit_mll(
         attempt(0)
 
 
-def _read_warm_start(warm_start: Any, current: Tensor) -> Tensor:
+def read_warm_start(warm_start: Any, current: Tensor) -> Tensor:
     if isinstance(warm_start, CachedExactGP):
         warm_start = warm_start.hyperparameter_vector()
     if not isinstance(warm_start, Tensor):

@@ -63,16 +63,19 @@ def named_rule(name: str, state: StepState) -> Score:
     return lambda X: rule(X).log()
 
 
-def locate(state: StepState, rule: Score, shuffle: bool = False) -> tuple[Tensor, Tensor]:
+def locate(
+    state: StepState, rule: Score, shuffle: bool = False, seeds: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Maximise `rule` over the inputs at which the target could still be sampled.
+
+    The search for an optimum also starts beside `s x batch x d` seeds, by default the best rows.
 
     Returns:
         The `batch x d` location of interest and the rule's value there, which is minus infinity
         for a replicate that has no such input left.
     """
-    seeds = None
     if not shuffle and state.goal != "fit":
-        seeds = _best_predicted_rows(state)
+        seeds = _beside(state, _best_predicted_rows(state) if seeds is None else seeds)
 
     def score(X: Tensor) -> Tensor:
         rows = state.at_target(X)
@@ -110,7 +113,10 @@ def _best_predicted_rows(state: StepState) -> Tensor:
     best = [
         predicted.masked_fill(~among, -math.inf).argmax(-1) for among in (is_target, ~is_target)
     ]
-    rows = inputs.take_along_dim(torch.stack(best, dim=-1).unsqueeze(-1), dim=-2).movedim(-2, 0)
+    return inputs.take_along_dim(torch.stack(best, dim=-1).unsqueeze(-1), dim=-2).movedim(-2, 0)
+
+
+def _beside(state: StepState, rows: Tensor) -> Tensor:
     # Exactly on an observation the variance has no gradient, and a joint posterior is singular.
     moved = torch.lerp(rows, state.domain.bounds.mean(0), 0.01)
     categories = list(state.domain.categories)

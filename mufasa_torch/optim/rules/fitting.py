@@ -1,6 +1,7 @@
 """The default rule for a fit: the fall in the target's variance over the domain, for its price."""
 
 import math
+from collections.abc import Iterator
 from functools import reduce
 
 import torch
@@ -21,7 +22,10 @@ from mufasa_torch.optim.state import StepState
 def fit_rule(state: StepState, first_stage: Locate | None) -> Decision:
     """The integrated variance, or Eq. 20 after a first stage, with a price on each step."""
     price, reference = _price_of_a_step(state), reference_points(state)
-    if first_stage is None:
+    if state.outcomes is not None:
+        offers = reduce(Offers.better, _offers_for_several(state, reference, price))
+        target_X, reason = reference, "integrated"
+    elif first_stage is None:
         each = [
             integrated_variance(hypothesis, None, price).offers.weighted(log_weight)
             for hypothesis, log_weight in state.hypotheses()
@@ -36,15 +40,42 @@ def fit_rule(state: StepState, first_stage: Locate | None) -> Decision:
     return Decision(offers, target_X, because(reason, offers), expected_gain=error)
 
 
-def _predicted_error(state: StepState, rows: Tensor) -> Tensor:
-    """The root mean square error that the model's mean is expected to have at the `rows`."""
-    mean, squares = state.model.mean(rows), torch.zeros_like(state.budget)
+def _offers_for_several(state: StepState, reference: Tensor, price: Tensor) -> Iterator[Offers]:
+    """Under each hypothesis, by the sum of the outcomes' falls as shares of their spreads."""
+    assert state.outcomes is not None
+    mean, std = state.outcomes.moments(state.at_target(reference))
+    aims = state.outcomes.aims
+    log_units = (mean.var(-2, correction=0) + std.square().mean(-2)).log()
+    log_weights = torch.full_like(log_units, -math.inf)
+    log_weights[..., aims.objectives] = -log_units[..., aims.objectives]
     for hypothesis, log_weight in state.hypotheses():
-        model = hypothesis.model
-        seen = model.project(rows)
-        by_row = model.variance(seen) + (model.projected_mean(seen) - mean).square()
-        squares = squares + log_weight.exp() * by_row.mean(-1)
-    return squares.sqrt()
+        assert hypothesis.outcomes is not None
+        log_benefit = hypothesis.outcomes.log_reduction(reference, log_weights)
+        offers = best_offers(hypothesis, log_benefit, None, price, reference=reference)
+        yield offers.weighted(log_weight)
+
+
+def _predicted_error(state: StepState, rows: Tensor) -> Tensor:
+    """The root mean square error that the model's mean is expected to have at the `rows`.
+
+    Of several outcomes it is the greatest.
+    """
+    hypotheses = [(_moments(each, rows), log_weight) for each, log_weight in state.hypotheses()]
+    joint_mean = hypotheses[0][0][0]
+    squares = [
+        log_weight.exp().unsqueeze(-1) * (std.square() + (mean - joint_mean).square()).mean(-2)
+        for (mean, std), log_weight in hypotheses
+    ]
+    return torch.stack(squares).sum(0).amax(-1).sqrt()
+
+
+def _moments(state: StepState, rows: Tensor) -> Tensor:
+    """The `2 x batch x n x o` means and standard deviations of the outcomes that are fitted."""
+    if state.outcomes is not None:
+        return state.outcomes.moments(rows)[..., state.outcomes.aims.objectives]
+    seen = state.model.project(rows)
+    moments = state.model.projected_mean(seen), state.model.variance(seen).sqrt()
+    return torch.stack(moments).unsqueeze(-1)
 
 
 def _price_of_a_step(state: StepState) -> Tensor:
@@ -54,7 +85,7 @@ def _price_of_a_step(state: StepState) -> Tensor:
     at the budget for each step left, and outweighs every cost once that would buy the target.
     """
     per_step = state.budget / state.iterations.clamp_min(1)
-    first = state.model.is_target().byte().argmax(-1)[..., None, None]
+    first = state.is_target.byte().argmax(-1)[..., None, None]
     x = state.domain.snap(state.taken_inputs.take_along_dim(first, dim=-2).squeeze(-2))
     share = (per_step / state.cost(state.at_target(x))).clamp_max(0.99)
     price = per_step / (1 - share)

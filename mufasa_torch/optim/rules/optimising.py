@@ -10,11 +10,8 @@ import math
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.closed_form import LogVarianceReduction
-from mufasa_torch.acquisition.improvement import log_improvement_reduction
-from mufasa_torch.models.preposterior import one_row_reduction
-from mufasa_torch.optim.rules.first_stage import locate, named_rule
-from mufasa_torch.optim.rules.outlook import Outlook, look_ahead, target_moments
+from mufasa_torch.optim.rules.feasible import FeasibleOutlook, look_ahead_feasibly
+from mufasa_torch.optim.rules.outlook import Outlook, look_ahead
 from mufasa_torch.optim.rules.paper import Decision, Locate, because
 from mufasa_torch.optim.rules.second_stage import Offers, best_offers, target_offer
 from mufasa_torch.optim.state import StepState
@@ -24,6 +21,8 @@ from mufasa_torch.utils.rows import without_source
 # keeps the cheap sources from polishing for ever an optimum that only the target can confirm.
 _RESOLUTION = 0.006
 
+AnyOutlook = Outlook | FeasibleOutlook
+
 
 def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
     """Weigh each source's offer under the joint model and its rival.
@@ -32,7 +31,10 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
         state: The state of the step.
         first_stage: Takes the place of the expected improvement.
     """
-    outlooks = [look_ahead(*hypothesis, first_stage) for hypothesis in state.hypotheses()]
+    outlooks: list[AnyOutlook] = [
+        look_ahead(*each, first_stage) if state.outcomes is None else look_ahead_feasibly(*each)
+        for each in state.hypotheses()
+    ]
     joint = outlooks[0]
 
     target_cost = state.cost(state.at_target(joint.x_star))
@@ -44,7 +46,7 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
     offers = _information_offers(joint, reserve)
     reasons = because("ei", offers)
 
-    unconfirmed = (joint.lead - joint.incumbent).clamp_max(_RESOLUTION * joint.spread)
+    unconfirmed = joint.predicted_gain.clamp_max(_RESOLUTION * joint.spread)
     log_gains = [each.log_uncertain_gain() for each in outlooks]
     log_benefit = _log_sum([joint.log_weight + unconfirmed.log(), *log_gains])
     x_target, log_gain = _target_input(state, outlooks)
@@ -58,8 +60,7 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
         reasons = because("screening", offers).where(is_better, reasons)
 
     # The target's first and last runs are for the answer itself.
-    is_first = joint.incumbent.isinf()
-    is_for_optimum = (is_first | is_last) & _wins(direct, offers)
+    is_for_optimum = (joint.is_first | is_last | joint.always_seeks_optimum) & _wins(direct, offers)
     if is_for_optimum.any():
         optimum, gain = _predicted_optimum(outlooks)
         x_target = optimum.where((is_for_optimum & (gain > 0)).unsqueeze(-1), x_target)
@@ -71,11 +72,11 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
     offers = direct.where(is_direct, offers)
     target_wins = is_direct.gather(0, offers.log_scores.argmax(0, keepdim=True))[0]
     x_star = x_target.where(target_wins.unsqueeze(-1), joint.x_star)
-    expected_gain = log_gain.exp().masked_fill(is_first, math.inf)
+    expected_gain = log_gain.exp().masked_fill(joint.is_first, math.inf)
     return Decision(offers, x_star.unsqueeze(-2), reasons, expected_gain=expected_gain)
 
 
-def _target_input(state: StepState, outlooks: list[Outlook]) -> tuple[Tensor, Tensor]:
+def _target_input(state: StepState, outlooks: list[AnyOutlook]) -> tuple[Tensor, Tensor]:
     """Where the target is expected to improve most, over all hypotheses, and by what logarithm.
 
     The options are their locations of interest and their leaders.
@@ -91,52 +92,40 @@ def _target_input(state: StepState, outlooks: list[Outlook]) -> tuple[Tensor, Te
     return options.take_along_dim(best.unsqueeze(-1), dim=0)[0], log_gains.amax(0)
 
 
-def _predicted_optimum(outlooks: list[Outlook]) -> tuple[Tensor, Tensor]:
+def _predicted_optimum(outlooks: list[AnyOutlook]) -> tuple[Tensor, Tensor]:
     """The likeliest hypothesis's `batch x d` optimum, and its gain on the leader in any unit."""
-    found = [locate(each.ahead, named_rule("mean", each.ahead)) for each in outlooks]
+    found = [each.optimum() for each in outlooks]
     optima, gains = (torch.stack(parts) for parts in zip(*found, strict=True))
     likeliest = torch.stack([each.log_weight for each in outlooks]).argmax(0, keepdim=True)
     return optima.take_along_dim(likeliest.unsqueeze(-1), dim=0)[0], gains.gather(0, likeliest)[0]
 
 
-def _information_offers(outlook: Outlook, reserve: Tensor) -> Offers:
+def _information_offers(outlook: AnyOutlook, reserve: Tensor) -> Offers:
     """Each source's best row under Eq. 19."""
-    state, x_star = outlook.state, outlook.x_star
-    # At a fixed cost Eq. 20 has the same best row, and is far easier to climb.
-    log_reduction = LogVarianceReduction(outlook.ahead.model, x_star.unsqueeze(-2))
-    rows, found = best_offers(state, log_reduction, x_star, reserve=reserve)
-    mean, variance = target_moments(outlook.ahead, x_star)
-    reduction = log_reduction(rows.unsqueeze(-2)).exp()
-    log_benefit = log_improvement_reduction(mean - outlook.lead, variance, reduction)
-    log_scores = log_benefit - state.cost(rows).log() + state.log_chance(rows.unsqueeze(-2))
-    log_scores = log_scores.clamp_min(-1e300).masked_fill(found.isinf(), -math.inf)
-    return Offers(rows, log_scores).weighted(outlook.log_weight)
+    state, (guide, log_benefit) = outlook.state, outlook.information()
+    rows, found = best_offers(state, guide, outlook.x_star, reserve=reserve)
+    X = rows.unsqueeze(-2)
+    log_scores = log_benefit(X) - state.cost(rows).log() + state.log_chance(X)
+    return Offers(rows, log_scores.clamp_min(-1e300).masked_fill(found.isinf(), -math.inf))
 
 
-def _screening_offers(outlook: Outlook, reserve: Tensor) -> Offers:
+def _screening_offers(outlook: AnyOutlook, reserve: Tensor) -> Offers:
     """Each source's best row under Eq. 19, with its own inputs as the location of interest.
 
     Once the cheap sources have told all they can about the location of interest, the runner-up may
     still be worth a cheap look before the target is paid for.
     """
-    state, model = outlook.state, outlook.ahead.model
+    state = outlook.state
 
     def log_benefit(X: Tensor) -> Tensor:
-        at_target = state.at_target(without_source(X, state.structure.source_column))
-        rows = model.project(torch.cat([at_target, X], dim=-2))
-        covariance = model.own_covariance(rows)
-        noise = rows.points.take(model.noise)[..., 1]
-        reduction = one_row_reduction(covariance[..., 0, 1], covariance[..., 1, 1] + noise)
-        gain = state.sign * model.projected_mean(rows)[..., 0] - outlook.lead
-        return log_improvement_reduction(gain, covariance[..., 0, 0], reduction)
+        return outlook.log_worth(without_source(X, state.structure.source_column), X)
 
-    offers = best_offers(state, log_benefit, outlook.x_star, reserve=reserve)
-    return offers.weighted(outlook.log_weight)
+    return best_offers(state, log_benefit, outlook.x_star, reserve=reserve)
 
 
 def _cheap_streak(state: StepState) -> Tensor:
     """How many rows of other sources have followed the target's last."""
-    return (state.model.is_target().flip(-1).cumsum(-1) == 0).sum(-1)
+    return (state.is_target.flip(-1).cumsum(-1) == 0).sum(-1)
 
 
 def _wins(offers: Offers, others: Offers) -> Tensor:

@@ -11,10 +11,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.closed_form import LogImprovement
-from mufasa_torch.acquisition.improvement import log_improvement
-from mufasa_torch.optim.rules.first_stage import locate
+from mufasa_torch.acquisition.closed_form import LogImprovement, LogVarianceReduction
+from mufasa_torch.acquisition.improvement import log_improvement, log_improvement_reduction
+from mufasa_torch.models.preposterior import one_row_reduction
+from mufasa_torch.optim.rules.first_stage import locate, named_rule
 from mufasa_torch.optim.rules.paper import Locate
+from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.state import StepState
 
 # How many of the best predicted inputs are checked for a place in the domain.
@@ -48,6 +50,17 @@ class Outlook:
     spread: Tensor
     x_star: Tensor
 
+    always_seeks_optimum = False
+
+    @property
+    def is_first(self) -> Tensor:
+        """Whether the target has no row yet."""
+        return self.incumbent.isinf()
+
+    @property
+    def predicted_gain(self) -> Tensor:
+        return self.lead - self.incumbent
+
     def log_uncertain_gain(self) -> Tensor:
         """The improvement on the leader expected at the location of interest, weighted."""
         mean, variance = target_moments(self.ahead, self.x_star)
@@ -59,17 +72,40 @@ class Outlook:
         mean, variance = target_moments(self.state, x)
         return self.log_weight + log_improvement(mean - bar, variance.sqrt())
 
+    def optimum(self) -> tuple[Tensor, Tensor]:
+        """The `batch x d` predicted optimum, and its gain on the leader in any unit."""
+        return locate(self.ahead, named_rule("mean", self.ahead))
+
+    def information(self) -> tuple[Score, Score]:
+        """Eq. 20, which is far easier to climb, and Eq. 19 weighted. Their best rows are alike."""
+        log_reduction = LogVarianceReduction(self.ahead.model, self.x_star.unsqueeze(-2))
+        mean, variance = target_moments(self.ahead, self.x_star)
+        return log_reduction, lambda X: self._log_fall(mean, variance, log_reduction(X).exp())
+
+    def log_worth(self, x: Tensor, X: Tensor) -> Tensor:
+        """Eq. 19, weighted, for `r x batch x 1 x (d+1)` rows and as many locations of interest."""
+        model = self.ahead.model
+        rows = model.project(torch.cat([self.state.at_target(x), X], dim=-2))
+        covariance = model.own_covariance(rows)
+        noise = rows.points.take(model.noise)[..., 1]
+        reduction = one_row_reduction(covariance[..., 0, 1], covariance[..., 1, 1] + noise)
+        mean = self.state.sign * model.projected_mean(rows)[..., 0]
+        return self._log_fall(mean, covariance[..., 0, 0], reduction)
+
+    def _log_fall(self, mean: Tensor, variance: Tensor, reduction: Tensor) -> Tensor:
+        return self.log_weight + log_improvement_reduction(mean - self.lead, variance, reduction)
+
 
 def look_ahead(state: StepState, log_weight: Tensor, first_stage: Locate | None) -> Outlook:
     """Find the leader, believe the target there, and locate what is of interest beyond it."""
     inputs, is_target = state.taken_inputs, state.model.is_target()
     predicted = state.sign * state.model.mean(state.at_target(inputs))
-    is_incumbent = is_target & state.domain.contains(inputs)
+    is_incumbent = is_target & state.domain.admits(inputs)
     incumbent = predicted.masked_fill(~is_incumbent, -math.inf).amax(-1)
 
     values, order = predicted.topk(min(_MOST_LEADERS, predicted.shape[-1]), dim=-1)
     options = inputs.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
-    is_open = _can_run(state, options) | is_incumbent.gather(-1, order).movedim(-1, 0)
+    is_open = can_run(state, options) | is_incumbent.gather(-1, order).movedim(-1, 0)
     first = is_open.byte().argmax(0, keepdim=True)
     leader = options.take_along_dim(first.unsqueeze(-1), dim=0)[0]
     lead = values.movedim(-1, 0).gather(0, first)[0].maximum(incumbent)
@@ -92,7 +128,7 @@ def target_moments(state: StepState, x: Tensor) -> tuple[Tensor, Tensor]:
     return state.sign * mean[..., 0], variance[..., 0, 0]
 
 
-def _can_run(state: StepState, X: Tensor) -> Tensor:
+def can_run(state: StepState, X: Tensor) -> Tensor:
     """Flags for the `r x batch x d` inputs where the target may be run, and will probably work."""
     rows = state.at_target(X)
     is_open = state.domain.holds(X) & state.is_new(rows) & (state.cost(rows) <= state.budget)

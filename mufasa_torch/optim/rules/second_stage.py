@@ -94,7 +94,7 @@ def _observed_rows(state: StepState) -> Tensor:
 
     One source beside another's observation reveals their difference, in a narrow peak of benefit.
     """
-    order = state.model.is_target().byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
+    order = state.is_target.byte().argsort(dim=-1, stable=True)[..., -_MOST_SAMPLES:]
     return state.taken.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
 
 

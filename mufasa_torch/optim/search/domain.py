@@ -21,6 +21,8 @@ Constraint = tuple[Tensor, Tensor, float]
 _ENUMERATED_ROWS = 2048
 # How many rows of a box are sifted for the few that meet its constraints.
 _SIFTED_ROWS = 2**16
+# How far people round the settings that they are given, as a share of each input's range.
+_ROUNDING = 5e-3
 
 
 @dataclass(frozen=True)
@@ -111,6 +113,17 @@ class Domain:
             rounding = 1e-9 * self.width + 2 * torch.finfo(X.dtype).eps * X.abs()
             inside &= (X @ matrix.T + rounding @ matrix.abs().T >= rhs).all(-1)
         return inside
+
+    def admits(self, X: Tensor) -> Tensor:
+        """As `contains`, for rows that were observed. Rounded settings still meet an equality."""
+        if not self.constraints:
+            return self.contains(X)
+        system = np.column_stack(self.system)
+        is_equality = (system[:, None] == -system).all(-1).any(-1)
+        room = _ROUNDING * is_equality * (np.abs(system[:, :-1]) @ as_array(self.width))
+        pairs = zip(self.constraints, room.tolist(), strict=True)
+        loosened = [(at, weights, rhs - slack) for (at, weights, rhs), slack in pairs]
+        return replace(self, constraints=loosened).contains(X)
 
     def holds(self, X: Tensor) -> Tensor:
         """Flags of shape `...` for the `... x k` rows that are whole where due, and in the pool."""

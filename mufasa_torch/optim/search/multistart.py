@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.closed_form import ClosedFormScore
+from mufasa_torch.acquisition.closed_form import DirectScore
 from mufasa_torch.optim.search.climbs import Score, climb_batched, climb_with_botorch
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.optim.search.jumps import try_faces, try_other_levels
@@ -65,7 +65,7 @@ def maximize(
     samples: Tensor | None = None,
     allowed: Callable[[Tensor], Tensor] | None = None,
     all_modes: bool = False,
-    guide: ClosedFormScore | None = None,
+    guide: DirectScore | None = None,
     domains_compete: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Find local maxima of `score`, the global one among them with luck.

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.closed_form import ClosedFormScore
+from mufasa_torch.acquisition.closed_form import DirectScore
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.checks import DataError
@@ -27,7 +27,7 @@ class Scorer:
     score: Score
     allowed: Callable[[Tensor], Tensor] | None
     batch_shape: torch.Size
-    guide: ClosedFormScore | None = None
+    guide: DirectScore | None = None
     domains_compete: bool = False
 
     def __call__(self, X: Tensor) -> Tensor:

@@ -1,0 +1,270 @@
+"""What is wanted of several outcomes, and what a point is then expected to gain.
+
+The outcomes are independent normals. The gain is the volume that a point adds to the front of the
+objectives, if it is feasible. For one objective the front is the best value, and that volume is
+the improvement on it. Throughout, `m` counts the outcomes and `o` the objectives.
+"""
+
+import math
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any, NamedTuple, TypeAlias
+
+import torch
+from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from mufasa_torch.acquisition.improvement import (
+    log_improvement,
+    log_improvement_reduction,
+    log_improvement_slopes,
+    log_uncertain_improvement,
+)
+from mufasa_torch.utils.checks import DataError, check_choice, is_number
+
+GoalOption: TypeAlias = str | Mapping[int, str]
+LimitsOption: TypeAlias = Mapping[int, tuple[float | None, float | None]] | None
+
+_SIGNS = {"minimize": -1.0, "maximize": 1.0, "fit": 0.0}
+_MOST_OBJECTIVES = 4
+# In standard deviations of the predictions.
+_REFERENCE_MARGIN = 0.5
+# In standard deviations. Beyond it the logarithms of a density and its tail differ by rounding.
+_FAR = 1e6
+
+
+class Sloped(NamedTuple):
+    """A logarithm, and its derivatives in the means and standard deviations that it depends on."""
+
+    value: Tensor
+    by_mean: Tensor
+    by_std: Tensor
+
+
+class Aims:
+    """The objectives and the constraints among `count` outcomes, checked.
+
+    Args:
+        count: The number of outcomes.
+        goal, outcome_constraints, ref_point: As for `suggest`.
+
+    Attributes:
+        objectives: The outcomes that have a goal.
+        constrained: The outcomes that have limits.
+    """
+
+    def __init__(
+        self,
+        count: int,
+        goal: GoalOption,
+        outcome_constraints: LimitsOption = None,
+        ref_point: Mapping[int, float] | None = None,
+    ) -> None:
+        if not isinstance(goal, Mapping):
+            goal = dict.fromkeys(range(count if goal == "fit" else 1), goal)
+        self.count, self.goals = count, _by_outcome("goal", goal, count)
+        for each in self.goals.values():
+            check_choice("goal", each, tuple(_SIGNS))
+        limits = _by_outcome("outcome_constraints", outcome_constraints or {}, count)
+        self.limits = {outcome: _read_limits(ends) for outcome, ends in limits.items()}
+        self.reference = _by_outcome("ref_point", ref_point or {}, count)
+        self.objectives, self.constrained = list(self.goals), list(self.limits)
+
+        kinds = {each == "fit" for each in self.goals.values()}
+        if len(kinds) != 1 or (self.is_fit and self.limits):
+            raise DataError(
+                '`goal` must be "fit" for some outcomes, with no `outcome_constraints`, or else '
+                '"minimize" or "maximize" for at least one.'
+            )
+        if len(self.goals) > _MOST_OBJECTIVES and not self.is_fit:
+            raise DataError(f"`goal` has {len(goal)} objectives; the limit is {_MOST_OBJECTIVES}.")
+        for outcome, value in self.reference.items():
+            if self.is_fit or len(self.goals) == 1 or outcome not in self.goals:
+                raise DataError("`ref_point` is for the objectives of a `goal` that has several.")
+            if not is_number(value) or not math.isfinite(value):
+                raise DataError(f"`ref_point` must hold finite numbers, but has {value!r}.")
+
+    @property
+    def is_fit(self) -> bool:
+        return "fit" in self.goals.values()
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether there is one outcome, and no limit on it."""
+        return self.count == 1 and not self.limits
+
+    def signs(self, like: Tensor) -> Tensor:
+        """The `o` factors that make larger values the better ones."""
+        return like.new_tensor([_SIGNS[goal] for goal in self.goals.values()])
+
+    def merits(self, values: Tensor) -> Tensor:
+        """The `... x o` objectives of `... x m` values, with larger as better."""
+        return values[..., self.objectives] * self.signs(values)
+
+    def are_met(self, values: Tensor) -> Tensor:
+        """`batch x n` flags for the `batch x n x m` values within all limits. A NaN is not."""
+        # A value on its very limit comes back from the model's units a little off.
+        size = values[..., self.constrained].nan_to_num().abs().amax(-2, keepdim=True)
+        is_within = self._margins(values) >= -8 * torch.finfo(values.dtype).eps * size
+        return is_within.all(-1) & ~self.merits(values).isnan().any(-1)
+
+    def reference_point(self, predicted: Tensor) -> Tensor:
+        """The `batch x o` least merits that count, given `batch x n x m` predictions.
+
+        Unless they were given, they lie a little below the worst on the predicted front.
+        """
+        merits, is_counted = self.merits(predicted), self.is_on_front(predicted)
+        is_counted |= ~is_counted.any(-1, keepdim=True)
+        worst = merits.masked_fill(~is_counted.unsqueeze(-1), math.inf).amin(-2)
+        default = worst - _REFERENCE_MARGIN * spread_of(merits)
+        given = default.new_tensor([float(self.reference.get(at, math.nan)) for at in self.goals])
+        return default.where(given.isnan(), given * self.signs(default))
+
+    def is_on_front(self, values: Tensor, among: Tensor | bool = True) -> Tensor:
+        """`batch x n` flags for the feasible values `among` some that no other of them beats."""
+        among = self.are_met(values) & among
+        merits = self.merits(values).masked_fill(~among.unsqueeze(-1), -math.inf)
+        return among & is_non_dominated(merits)
+
+    def log_gain(self, mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
+        """The expected gain of `... x batch x m` normals, beyond the front of these `cells`."""
+        by_mean, by_std, signs = torch.zeros_like(mean), torch.zeros_like(mean), self.signs(mean)
+        volume = _log_volume(mean[..., self.objectives] * signs, std[..., self.objectives], cells)
+        by_mean[..., self.objectives] = volume.by_mean * signs
+        by_std[..., self.objectives] = volume.by_std
+        if not self.limits:
+            return Sloped(volume.value, by_mean, by_std)
+        chance = self._log_chances(mean, std)
+        by_mean[..., self.constrained] += chance.by_mean
+        by_std[..., self.constrained] += chance.by_std
+        return Sloped(volume.value + chance.value.sum(-1), by_mean, by_std)
+
+    def log_worth(self, mean: Tensor, std: Tensor, cells: Tensor, share: Tensor) -> Tensor:
+        """What it is worth to remove a `share` of each outcome's variance, `... x batch x m`.
+
+        For an objective this is Eq. 17: the gain that was owed to the uncertainty removed. For a
+        constraint, the part of the gain that a violation would forfeit is at stake, and as much
+        of that counts as Eq. 17 takes off the expected excess beyond the limit.
+        """
+        mean, std, share = torch.broadcast_tensors(mean, std, share.clamp(1e-300, 1 - 1e-12))
+        before = self.attached_log_gain(mean, std, cells).unsqueeze(-1)
+        alone = torch.eye(self.count, device=mean.device)[self.objectives].to(share)
+        alone = alone.view(len(alone), *[1] * (mean.dim() - 1), -1)
+        after = self.attached_log_gain(mean, std * (1 - share * alone).sqrt(), cells).movedim(0, -1)
+        # The floor ranks the samples where the difference is lost in rounding.
+        worth = 1e-14 * share
+        worth[..., self.objectives] -= (after - before).clamp_max(0.0).expm1()
+        if self.limits:
+            margin, spread = self._margins(mean), std[..., self.constrained]
+            removed = share[..., self.constrained] * spread.square()
+            resolved = log_improvement_reduction(margin, spread.square(), removed)
+            resolved = resolved - log_uncertain_improvement(margin, spread)
+            at_stake = -self._log_chances(mean, std).value.expm1()
+            worth[..., self.constrained] += at_stake * resolved.clamp_max(0.0).exp()
+        return before + worth.log()
+
+    def attached_log_gain(self, mean: Tensor, std: Tensor, cells: Tensor) -> Tensor:
+        """The value of `log_gain`, which autograd can differentiate once."""
+        mean, std = torch.broadcast_tensors(mean, std)
+        value, by_mean, by_std = self.log_gain(mean.detach(), std.detach(), cells)
+        # Zero in value, these terms give the result its gradient.
+        return value + (by_mean * (mean - mean.detach()) + by_std * (std - std.detach())).sum(-1)
+
+    def _limits(self, like: Tensor) -> Tensor:
+        return like.new_tensor(list(self.limits.values())).view(-1, 2).T
+
+    def _margins(self, values: Tensor) -> Tensor:
+        """How far each constrained outcome lies inside its nearer limit."""
+        (lower, upper), values = self._limits(values), values[..., self.constrained]
+        return (values - lower).minimum(upper - values)
+
+    def _log_chances(self, mean: Tensor, std: Tensor) -> Sloped:
+        """The probability that each constrained outcome lies within its limits."""
+        mean, std = mean[..., self.constrained], std[..., self.constrained]
+        ends = self._limits(mean).T - mean.unsqueeze(-1)
+        z = ends.clamp(-1e150, 1e150) / std.unsqueeze(-1)
+        z = z.clamp(z.new_tensor([-2 * _FAR, -_FAR]), z.new_tensor([_FAR, 2 * _FAR]))
+        # Mirrored into the lower tail, where the distribution function keeps its digits.
+        below = torch.special.log_ndtr(z.where(z.sum(-1, keepdim=True) < 0, -z.flip(-1)))
+        value = _log_difference(below[..., 1], below[..., 0])
+        density = (-0.5 * z.square() - value.unsqueeze(-1)).exp() / math.sqrt(2 * math.pi)
+        return Sloped(value, -density.diff().squeeze(-1) / std, -(z * density).diff()[..., 0] / std)
+
+
+def spread_of(merits: Tensor) -> Tensor:
+    """The `batch x o` standard deviations of `batch x n x o` merits, or 1 where all are equal."""
+    spread = merits.std(-2, correction=0)
+    return spread.where(spread > 0, 1.0)
+
+
+def cells_beyond(merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
+    """Disjoint boxes that make up all that improves on a front, as `batch x c x o x 2` ends.
+
+    Args:
+        merits: `batch x n x o` points, with larger as better.
+        counted: `batch x n` flags for those that make the front.
+        reference: The `batch x o` least merits that count. One objective needs them only while no
+            point is counted.
+    """
+    if merits.shape[-1] == 1:
+        best = merits.masked_fill(~counted.unsqueeze(-1), -math.inf).amax(-2)
+        best = best.where(best.isfinite(), reference).unsqueeze(-2)
+        return torch.stack([best, torch.full_like(best, math.inf)], dim=-1)
+    merits = merits.where(counted.unsqueeze(-1), reference.unsqueeze(-2))
+    count, o = reference.shape[:-1].numel(), reference.shape[-1]
+    fronts = zip(
+        reference.reshape(count, o), merits.reshape(count, merits.shape[-2], o), strict=True
+    )
+    each = [
+        FastNondominatedPartitioning(*front).get_hypercell_bounds().movedim(0, -1)
+        for front in fronts
+    ]
+    # A box at infinity holds nothing.
+    cells = pad_sequence(each, batch_first=True, padding_value=math.inf)
+    return cells.view(*reference.shape[:-1], *cells.shape[1:])
+
+
+def _log_volume(mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
+    """The expected volume that `... x batch x o` normals dominate within the cells.
+
+    Within a cell it is a product over the objectives, of the improvement on the lower end less
+    that on the upper.
+    """
+    mean, std = mean[..., None, :, None], std[..., None, :, None]
+    gain = (mean - cells).maximum(-std * std.new_tensor([_FAR, 2 * _FAR]))
+    beyond = log_improvement(gain, std)
+    length = _log_difference(beyond[..., :1], beyond[..., 1:])
+    by_cell = length.sum(-2, keepdim=True)
+    value = by_cell.logsumexp(-3, keepdim=True)
+    slopes = log_improvement_slopes(gain, std, length + value - by_cell)
+    return Sloped(value[..., 0, 0, 0], *(-each.diff()[..., 0].sum(-2) for each in slopes))
+
+
+def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
+    return larger + (-(smaller - larger).clamp_max(-1e-14).expm1()).log()
+
+
+def _by_outcome(name: str, given: Any, count: int) -> dict[int, Any]:
+    if not isinstance(given, Mapping) or not all(
+        isinstance(outcome, Integral) and 0 <= int(outcome) < count for outcome in given
+    ):
+        raise DataError(
+            f"`{name}` must be a mapping whose keys are among the model's {count} outcomes, "
+            f"counted from 0, but is {given!r}."
+        )
+    return {int(outcome): value for outcome, value in given.items()}
+
+
+def _read_limits(ends: Any) -> tuple[float, float]:
+    is_pair = isinstance(ends, tuple | list) and len(ends) == 2
+    if is_pair and all(end is None or is_number(end) for end in ends):
+        lower = -math.inf if ends[0] is None else float(ends[0])
+        upper = math.inf if ends[1] is None else float(ends[1])
+        if lower < upper and (math.isfinite(lower) or math.isfinite(upper)):
+            return lower, upper
+    raise DataError(
+        f"`outcome_constraints` takes `(lower, upper)` with room between them, and None for at "
+        f"most one of the two, but has {ends!r}."
+    )

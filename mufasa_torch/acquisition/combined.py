@@ -1,0 +1,124 @@
+"""The scores of `closed_form.py` for several outcomes, each of which has its own posterior."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.acquisition.aims import Aims
+from mufasa_torch.acquisition.closed_form import (
+    DirectScore,
+    LogVariance,
+    LogVarianceReduction,
+    _Result,
+)
+from mufasa_torch.models.snapshot import Snapshot
+
+
+class LogFeasibleGain(DirectScore):
+    """The logarithm of the gain expected of the target at `d` inputs, as `Aims` measures it.
+
+    Args:
+        models: `M` posteriors.
+        selection: `batch x M x m`, with a 1 for the posterior that speaks for each outcome.
+        aims: What is wanted.
+        cells: The front to improve on.
+    """
+
+    def __init__(
+        self, models: Sequence[Snapshot], selection: Tensor, aims: Aims, cells: Tensor
+    ) -> None:
+        self._parts = [_TargetMoments(model) for model in models]
+        self._selection, self._aims, self._cells = selection, aims, cells
+
+    @property
+    def has_direct_gradient(self) -> bool:
+        return all(part.has_direct_gradient for part in self._parts)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        rows = [part._transform(X) for part in self._parts]
+        with torch.inference_mode():
+            value, *gradients = self._evaluate(rows, with_gradient=rows[0].requires_grad)
+        # Zero in value, these terms give the result its gradient. A copy leaves the inference mode.
+        pairs = zip(rows, gradients, strict=False)
+        return value.clone() + sum(((x - x.detach()) * by.clone()).sum((-2, -1)) for x, by in pairs)
+
+    @torch.inference_mode()
+    def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        value, *gradients = self._evaluate([part._transform(X) for part in self._parts], True)
+        each = [part._untransform(by) for part, by in zip(self._parts, gradients, strict=True)]
+        return value, torch.stack(each).sum(0)
+
+    def _evaluate(self, rows: list[Tensor], with_gradient: bool) -> list[Tensor]:
+        pairs = zip(self._parts, rows, strict=True)
+        moments, pullbacks = zip(
+            *(part.moments(x, with_gradient) for part, x in pairs), strict=True
+        )
+        mean, std = (torch.cat(moments, dim=-1) @ self._selection).movedim(-2, 1)
+        value, *slopes = self._aims.log_gain(mean, std, self._cells)
+        if not with_gradient:
+            return [value]
+        by_model = (torch.stack(slopes).movedim(1, -2) @ self._selection.mT).split(1, dim=-1)
+        return [value, *(pull(*by) for pull, by in zip(pullbacks, by_model, strict=True))]
+
+
+class LogWeightedReduction(DirectScore):
+    """The logarithm of a weighted sum of Eq. 20 over several posteriors.
+
+    Args:
+        models: `M` posteriors.
+        target_X: `batch x m x d` locations of interest.
+        log_weights: `batch x sources x M`, by the source of the row that is scored.
+    """
+
+    def __init__(self, models: Sequence[Snapshot], target_X: Tensor, log_weights: Tensor) -> None:
+        self._structure = models[0].structure
+        self._parts = [LogVarianceReduction(model, target_X) for model in models]
+        self._log_weights = log_weights.clamp_min(-1e9)
+
+    @property
+    def has_direct_gradient(self) -> bool:
+        return all(part.has_direct_gradient for part in self._parts)
+
+    def __call__(self, X: Tensor) -> Tensor:
+        return self._terms(X, [part(X) for part in self._parts]).logsumexp(-1)
+
+    @torch.inference_mode()
+    def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        values, gradients = zip(*(part.with_gradient(X) for part in self._parts), strict=True)
+        terms = self._terms(X, values)
+        shares = terms.softmax(-1)[..., None, None, :]
+        return terms.logsumexp(-1), (torch.stack(gradients, dim=-1) * shares).sum(-1)
+
+    def _terms(self, X: Tensor, values: Sequence[Tensor]) -> Tensor:
+        source = self._structure.sources.one_hot(X[..., self._structure.source_column].detach())
+        return torch.stack(list(values), dim=-1) + (source.double() @ self._log_weights)[..., 0, :]
+
+
+class _TargetMoments(LogVariance):
+    def __init__(self, model: Snapshot) -> None:
+        super().__init__(model)
+        target = [model.structure.sources.reference]
+        self._level = model.prior_mean[..., target].unsqueeze(-1)
+        self._scale = model.scale[..., target].unsqueeze(-1)
+        self._weights = model.innovations * self._scale
+
+    def moments(
+        self, rows: Tensor, with_gradient: bool
+    ) -> tuple[Tensor, Callable[[Tensor, Tensor], Tensor]]:
+        """The `2 x batch x r x 1` mean and standard deviation, and the way back to the rows."""
+        prediction, to_rows = self._predict(rows, with_gradient)
+        mean = self._level + prediction.whitened @ self._weights
+        if prediction.trend is not None:
+            mean = mean + self._scale * prediction.trend
+        std = prediction.variance.sqrt() * self._scale.abs()
+
+        def pullback(by_mean: Tensor, by_std: Tensor) -> Tensor:
+            slope = by_std * std / prediction.variance
+            by_whitened = (by_mean * self._weights.mT).addcmul_(
+                prediction.whitened, slope, value=-1
+            )
+            by_trend = None if prediction.trend is None else by_mean * self._scale
+            return to_rows(_Result(mean, by_whitened, 0.5 * slope, by_trend=by_trend))
+
+        return torch.stack([mean, std]), pullback

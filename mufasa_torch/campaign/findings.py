@@ -1,0 +1,127 @@
+"""What a campaign has found. Looking at it never changes what is asked later."""
+
+import copy
+import math
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from botorch.models import ModelListGP
+
+from mufasa_torch.campaign import views
+from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.surrogate import Surrogate
+from mufasa_torch.campaign.tables import Table, as_frame
+from mufasa_torch.models import MultiFidelityLVGP
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Findings:
+    """The members of `Campaign` that only read. An `outcome` is a name, by default the first."""
+
+    def __init__(self, planner: Planner) -> None:
+        self._planner, self._ledger, self._spec = planner, planner.ledger, planner.ledger.spec
+
+    def predict(self, table: Table, outcome: str | None = None) -> pd.DataFrame:
+        """The target's "mean", "std" and "std_observed" (noise included) for each row of inputs.
+
+        Several fits are averaged, since the intervals of one alone tend to be too narrow.
+        """
+        frame = as_frame(table, self._spec.input_names)
+        columns = self._surrogate(outcome).predict(self._ledger.space.read(frame))
+        return pd.DataFrame(columns, index=frame.index)
+
+    @property
+    def observations(self) -> pd.DataFrame:
+        """All that was told, in order, with "cost" and "failed". A failure's response is NaN."""
+        return self._ledger.frame(self._ledger.having("done", "failed"), results=True)
+
+    @property
+    def pending(self) -> pd.DataFrame:
+        """The runs that were asked for, and not yet told or withdrawn."""
+        return self._ledger.frame(self._ledger.having("pending"), results=False)
+
+    @property
+    def expected_gain(self) -> float:
+        """What was still to gain at the last `ask`, in the response's units.
+
+        It is the most that one more run of the target was expected to improve on the best or, for
+        a fit, the predicted root mean square error. It is NaN until the start design is done.
+        """
+        return self._planner.expected_gain
+
+    @property
+    def model(self) -> MultiFidelityLVGP | ModelListGP:
+        """A copy of the fitted model; for several outcomes, a list with one for each.
+
+        Its columns are the inputs in order, then the source. A source or a category is its
+        position in the order given, a log input is its natural logarithm, and an input with a
+        step counts its steps from `low`.
+        """
+        models = [copy.deepcopy(each.model()) for each in self._planner.surrogates]
+        return ModelListGP(*models) if len(models) > 1 else models[0]
+
+    def best(self) -> pd.Series:
+        """The row of `observations` with the target's best response that is feasible."""
+        if self._spec.goals.has_front:
+            raise ValueError("A campaign with several objectives has no one best: see pareto().")
+        front = self.pareto()
+        if front.empty:
+            raise ValueError(views.why_no_best(self._ledger))
+        return front.iloc[0]
+
+    def pareto(self) -> pd.DataFrame:
+        """The target's feasible rows of `observations` that no other dominates.
+
+        They are sorted by the first objective, best first. There are none while none is feasible.
+        """
+        if self._spec.goal == "fit":
+            raise ValueError("A campaign whose goal is 'fit' has no best observation.")
+        told = {run: at for at, run in enumerate(self._ledger.having("done", "failed"))}
+        return self.observations.iloc[[told[run] for run in self._ledger.front()]]
+
+    def diagnostics(self, outcome: str | None = None) -> pd.DataFrame:
+        """A row for each source: its runs and spend, and what the model makes of it.
+
+        The columns are "count", "failed", "pending", "spend", "correlation" (with the target),
+        "noise_std", and the leave-one-out "loo_rmse" and "loo_coverage" (of 95 % intervals).
+        """
+        return self._surrogate(outcome).diagnostics()
+
+    def explain(self) -> pd.DataFrame:
+        """The last runs asked for, with the "reason" and a "score: <source>" for each source.
+
+        A score is the source's best benefit per cost; in the start design there are none.
+        """
+        choices = self._planner.last_choices
+        why: dict[str, Any] = {"reason": [choice.reason for choice in choices]}
+        for source, name in enumerate(self._spec.source_names):
+            why[f"score: {name}"] = [choice.scores.get(source, math.nan) for choice in choices]
+        asked = self._ledger.frame([choice.run for choice in choices], results=False)
+        return pd.concat([asked, pd.DataFrame(why)], axis=1)
+
+    def plot(
+        self,
+        kind: views.PlotKind = "convergence",
+        *,
+        ax: "Axes | None" = None,
+        outcome: str | None = None,
+    ) -> "Axes":
+        """Draw a figure, on `ax` or a new one.
+
+        Args:
+            kind: "convergence" (best response against cost), "front" (the first two objectives),
+                "allocation" (runs of each source), or for one `outcome` "latent" (how alike the
+                sources are) and "sources" (their curves, for one input).
+        """
+        return views.plot(self._surrogate(outcome), kind, ax)
+
+    def __repr__(self) -> str:
+        return views.as_text(self._ledger)
+
+    def _repr_html_(self) -> str:
+        return views.as_html(self._ledger)
+
+    def _surrogate(self, outcome: str | None) -> Surrogate:
+        return self._planner.surrogates[self._spec.goals.outcome_id(outcome)]

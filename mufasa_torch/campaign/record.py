@@ -1,0 +1,95 @@
+"""One run, and what a result makes of it."""
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+from mufasa_torch.campaign.checks import listed
+from mufasa_torch.campaign.receipts import Outcome
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
+from mufasa_torch.campaign.tables import Cell
+
+Status = Literal["pending", "done", "failed"]
+Values = tuple[float | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """One evaluation. Two runs with equal contents are still two runs."""
+
+    point: tuple[float, ...]
+    source: int
+    cost: float
+    status: Status = "pending"
+    values: Values = ()  # One for each outcome, None where it is missing. Empty without any.
+    noise: float | None = None  # The variance of the first.
+    failure_reason: str | None = None
+    candidate: int | None = None  # Its row in the pool.
+    labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
+    attempts: int = 0  # How often `Campaign.run` has begun it.
+    ticket: str | None = None  # The name of its receipt, while one is awaited.
+
+    def value(self, outcome: int) -> float | None:
+        return self.values[outcome] if self.values else None
+
+    def finished(self, spec: Spec, outcome: Outcome) -> "Run":
+        """The run with its result, which is a failure unless it holds a finite number."""
+        response, names = outcome.response, spec.outcomes
+        run = replace(self, ticket=None)
+        if isinstance(response, Mapping):
+            taken = {*names, *spec.input_names, *RESERVED_COLUMNS}
+            labels = {name: cell for name, cell in response.items() if name not in taken}
+            run = replace(run, labels={n: c for n, c in labels.items() if _is_cell(c)} | run.labels)
+        if values := read_values(names, response):
+            return replace(run, status="done", values=values)
+        return replace(
+            run, status="failed", failure_reason=outcome.reason or _lack(names, response)
+        )
+
+
+def read_values(names: Sequence[str], response: float | Mapping[str, Cell]) -> Values:
+    """The value of each outcome in a response; nothing if it has none."""
+    if not isinstance(response, Mapping):
+        response = {names[0]: response} if len(names) == 1 else {}
+    cells = map(response.get, names)
+    values = tuple(float(y) if isinstance(y, int | float) and _is_cell(y) else None for y in cells)
+    return values if any(value is not None for value in values) else ()
+
+
+def misnaming(spec: Spec, run: Run, outcome: Outcome, known: Collection[str], is_new: bool) -> str:
+    """Why a function's result shows a slip in the names of the outcomes; empty if it does not.
+
+    Args:
+        spec, run, outcome: The campaign, the run and its result.
+        known: The outcomes of which the campaign has a value.
+        is_new: Whether the source has yet to work. After that, it may leave out a value.
+    """
+    response = outcome.response
+    stated = response if isinstance(response, Mapping) else {"": response}
+    if len(spec.outcomes) == 1 or not read_values(list(stated), stated):
+        return ""
+    lacking = spec.outcomes if set(stated).isdisjoint(spec.outcomes) else []
+    if run.source == spec.target_id:
+        lacking = spec.goals.lacking(stated, known, is_target=True)
+    if not (lacking := [name for name in lacking if is_new or name not in known]):
+        return ""
+    return (
+        f"The function of {spec.sources[run.source].name!r} returned no {listed(lacking)}, but "
+        f"{response}. It must return a mapping by name, with NaN for a value that is missing. "
+        "This result is recorded."
+    )
+
+
+def _is_cell(value: Cell) -> bool:
+    return math.isfinite(value) if isinstance(value, float) else value is not None
+
+
+def _lack(names: Sequence[str], response: float | Mapping[str, Cell]) -> str:
+    if isinstance(response, Mapping):
+        if set(response) != set(names):
+            return f"the result has no value for {listed(names)}: it was {response}"
+        response = response[names[0]] if len(names) == 1 else response  # type: ignore[assignment]
+    elif math.isfinite(response):
+        return f"the result was {response}, and not a mapping with {listed(names)}"
+    return f"the response was {response}"
