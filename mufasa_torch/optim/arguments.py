@@ -15,6 +15,7 @@ from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.doubt import Doubt, weigh_doubt
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
+from mufasa_torch.optim.failures import FailureModel, has_scouts
 from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint, Domain
@@ -85,14 +86,21 @@ def read_state(
     if within_target:
         (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
     taken = model.train_X.detach() if outcomes is None else outcomes.table.X
+    failed = read_rows("X_failed", X_failed, model)
+    cost_of = Costs(costs, structure.source_column, needed={*domains, structure.target})
+    failures = None
+    if failed.shape[-2]:
+        scouted = has_scouts(cost_of, domains, structure)
+        failures = FailureModel(taken, failed, domain, structure, scouted)
     return StepState(
         model=model.snapshot(),
         goal=goal,
         domain=domain,
         domains=domains,
-        costs=Costs(costs, structure.source_column, needed={*domains, structure.target}),
+        costs=cost_of,
         taken=taken,
-        failed=read_rows("X_failed", X_failed, model),
+        failed=failed,
+        failures=failures,
         budget=read_limit("remaining_budget", remaining_budget, model),
         iterations=read_limit("remaining_iterations", remaining_iterations, model),
         search=search or Search(),

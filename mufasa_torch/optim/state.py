@@ -14,6 +14,7 @@ from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.doubt import Doubt
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.optim.failures import FailureModel
 from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
@@ -22,8 +23,6 @@ from mufasa_torch.utils.rows import join_rows, with_source, without_source
 
 # Rows this close in every column, relative to its range, are the same row.
 _SAME_ROW = {"box": 1e-4, "pool": 1e-9}
-# How far the doubt about a failed row reaches, as a share of each input's range.
-_FAILURE_RADIUS = 0.05
 # A rival less likely than this is not worth the time of its search.
 _NEGLIGIBLE_LOG_ODDS = -9.0
 
@@ -48,6 +47,7 @@ class StepState:
         doubt: The rival of `model`, if it has one, with the same rows believed.
         outcomes: Several outcomes, or one with limits. They then hold the posteriors, their doubts
             and the pending rows, and `model` only describes the columns and the known noise.
+        failures: Where runs fail, if any has.
     """
 
     model: Snapshot
@@ -64,6 +64,7 @@ class StepState:
     observed: int
     doubt: Doubt | None = None
     outcomes: Outcomes | None = None
+    failures: FailureModel | None = None
 
     @property
     def structure(self) -> Columns:
@@ -148,12 +149,14 @@ class StepState:
         return ~repeats.movedim(-1, 0)
 
     def log_chance(self, rows: Tensor) -> Tensor | float:
-        """A log discount, of shape `r x batch`, on `r x batch x 1 x (d+1)` rows near failures."""
-        if self.failed.shape[-2] == 0:
-            return 0.0
-        difference = self._in_units(rows) - self._in_units(self.failed)
-        exponent = difference.square().sum(-1) / (2 * _FAILURE_RADIUS**2 * (rows.shape[-1] - 1))
-        return (-torch.expm1(-exponent - 1e-12)).log().sum(-1)
+        """A log discount, of shape `r x batch`, on `r x batch x 1 x (d+1)` rows that may fail."""
+        return 0.0 if self.failures is None else self.failures.log_discount(rows.squeeze(-2))
+
+    def is_safe(self, rows: Tensor) -> Tensor:
+        """`r x batch` flags for the `r x batch x (d+1)` rows that lie in no region of failure."""
+        if self.failures is None:
+            return torch.ones_like(rows[..., 0], dtype=torch.bool)
+        return self.failures.is_safe(rows)
 
     def maximize(
         self,

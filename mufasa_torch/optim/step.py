@@ -14,7 +14,7 @@ from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
 from mufasa_torch.optim import arguments
-from mufasa_torch.optim.rules import custom, fitting, optimising, paper
+from mufasa_torch.optim.rules import custom, fitting, flat, optimising, paper, scouting
 from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
     OPTIMISING_RULES,
@@ -118,7 +118,8 @@ def suggest(
             the hypervolume. By default it lies a little beyond the worst on the predicted front.
         q: The number of rows. Each is chosen with those before it pending.
         X_pending: `(batch) x p x (d+1)` rows under way.
-        X_failed: `(batch) x f x (d+1)` rows that failed. Their surroundings are discounted.
+        X_failed: `(batch) x f x (d+1)` rows that failed. The step learns from them where
+            each source fails, and keeps out.
         candidates: An `N x d` pool to choose from.
         sources: The sources that may be proposed; by default all of the model's.
         source_bounds: A `2 x d` box for each source that covers only part of the domain.
@@ -157,6 +158,9 @@ def suggest(
     if not isinstance(q, Integral) or q < 1:
         raise DataError(f"`q` must be a positive integer, but is {q!r}.")
     rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
+    is_flat = torch.stack([flat.is_flat(each) for each in models]).all(0)
+    if second_stage is None and is_flat.any():
+        rule = partial(flat.fill_while_flat, rule=rule, is_flat=is_flat)
     state = arguments.read_state(
         model,
         bounds,
@@ -267,9 +271,8 @@ def _compose_rule(
         return partial(custom.custom_rule, first_stage=first, factory=second_stage, model=model)
     if second_stage is not None:
         return partial(paper.paper_rule, first_stage=locator, second_stage=second_stage)
-    if goal == "fit":
-        return partial(fitting.fit_rule, first_stage=locator)
-    return partial(optimising.optimisation_rule, first_stage=locator)
+    default = fitting.fit_rule if goal == "fit" else optimising.optimisation_rule
+    return partial(scouting.scout_first, rule=partial(default, first_stage=locator))
 
 
 def _winner(decision: paper.Decision, state: StepState, position: int) -> tuple[Tensor, Tensor]:

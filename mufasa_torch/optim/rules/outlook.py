@@ -132,4 +132,4 @@ def can_run(state: StepState, X: Tensor) -> Tensor:
     """Flags for the `r x batch x d` inputs where the target may be run, and will probably work."""
     rows = state.at_target(X)
     is_open = state.domain.holds(X) & state.is_new(rows) & (state.cost(rows) <= state.budget)
-    return is_open & (state.log_chance(rows.unsqueeze(-2)) > -math.log(2))
+    return is_open & state.is_safe(rows)

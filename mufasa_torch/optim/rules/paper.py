@@ -22,6 +22,8 @@ REASONS = {
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
     "screening": "a cheap look at a rival to the location of interest outweighs the target",
+    "scouting": "the target may fail at its next input, and a cheap run would show it",
+    "flat": "all results so far are equal, so the space is still being filled",
     "confirmation": "the last chance to confirm the predicted optimum on the target",
 }
 
@@ -71,10 +73,18 @@ def integrated_variance(
 
 
 def reference_points(state: StepState) -> Tensor:
-    """`batch x m x d` inputs that stand for the whole domain."""
+    """`batch x m x d` inputs that stand for all of the domain in which the target can be run."""
     generators = state.generators(purpose=4)
     reference = state.domain.sample(state.search.reference_points, generators, blur=False)
-    return reference.movedim(0, 1).reshape(*state.model.batch_shape, len(reference), -1)
+    reference = reference.view(len(reference), *state.model.batch_shape, -1)
+    if state.failures is not None:
+        # The safe points are repeated in place of the others, so that all replicates have `m`.
+        is_safe = state.is_safe(state.at_target(reference))
+        is_safe |= ~is_safe.any(0)
+        ranks = torch.ones_like(is_safe).cumsum(0) - 1
+        order = (~is_safe).byte().argsort(dim=0, stable=True).gather(0, ranks % is_safe.sum(0))
+        reference = reference.take_along_dim(order.unsqueeze(-1), dim=0)
+    return reference.movedim(0, -2).contiguous()
 
 
 def because(reason: str, offers: Offers) -> Tensor:

@@ -1,0 +1,40 @@
+"""Where sources fail together, a cheap one goes first to an input at which the target may fail."""
+
+import math
+from collections.abc import Callable
+
+import torch
+
+from mufasa_torch.optim.rules.paper import Decision, because
+from mufasa_torch.optim.rules.second_stage import Offers
+from mufasa_torch.optim.state import StepState
+from mufasa_torch.utils.rows import with_source, without_source
+
+
+def scout_first(state: StepState, rule: Callable[[StepState], Decision]) -> Decision:
+    """The decision of `rule`, unless a cheap run is expected to save the target more than it costs.
+
+    Its offer is the target's, times the ratio of that saving to its own cost.
+    """
+    decision, structure = rule(state), state.structure
+    if state.failures is None or structure.target not in state.domains:
+        return decision
+    position = list(state.domains).index(structure.target)
+    row, log_score = (part[position] for part in decision.offers)
+    saving = state.failures.shared_risk(row.unsqueeze(0))[0] * state.cost(row)
+
+    x = without_source(row, structure.source_column)
+    rows = torch.stack(
+        [with_source(x, source, structure.source_column) for source in state.domains]
+    )
+    inside = torch.stack([domain.contains(x) for domain in state.domains.values()])
+    # A source without an offer is barred by the rule, to keep to the budget.
+    is_open = inside & state.is_new(rows) & decision.offers.log_scores.isfinite()
+    is_open &= (saving > state.cost(rows)) & (state.cost(rows) + state.cost(row) <= state.budget)
+    is_open &= log_score >= decision.offers.log_scores.amax(0)
+    log_scores = (log_score + (saving / state.cost(rows)).log()).masked_fill(~is_open, -math.inf)
+    scouts = Offers(rows, log_scores)
+    return decision._replace(
+        offers=scouts.where(is_open, decision.offers),
+        reasons=because("scouting", scouts).where(is_open, decision.reasons),
+    )
