@@ -2,6 +2,8 @@
 
     python scripts/savings pairs faithful useless --methods default alone botorch
     python scripts/savings pools cofs-paired --data FOLDER
+    python scripts/savings constrained-pools front --methods default alone botorch --data FOLDER
+    python scripts/savings constrained-pairs --methods default mfsego
     python scripts/savings pairs --measure fit --methods default fill-50 fill-75 fill-100
     python scripts/savings pairs --measure stop --most-inputs 4
     python scripts/savings generated --seeds 3    # the set to tune on
@@ -15,13 +17,15 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import designs
 import numpy as np
 import pandas as pd
+import tasks
 import torch
 from endings import FILLINGS, fit_error, stop_at_goal
 from searches import SEARCHES, cost_to_goal
-from tasks import SETS
 
+SETS = tasks.SETS | designs.SETS
 MEASURES = {"search": cost_to_goal, "fit": fit_error, "stop": stop_at_goal}
 
 
@@ -68,10 +72,12 @@ def main() -> None:
     known = {"search": [*SEARCHES], "fit": ["default", *FILLINGS], "stop": ["default"]}
     if not {*options.methods} <= {*known[options.measure]}:
         parser.error(f"the methods of this measure are {known[options.measure]}")
-    if {"pools", "cofs-paired"} & {*options.sets} and (
+    if {"pools", "cofs-paired", "constrained-pools", "front"} & {*options.sets} and (
         options.data is None or options.measure != "search" or "mfsego" in options.methods
     ):
         parser.error("tables need --data, and serve only searches other than MFSEGO")
+    if designs.SETS.keys() & {*options.sets} and options.measure != "search":
+        parser.error("problems with several outcomes serve only searches")
 
     seeds, records = range(options.first_seed, options.first_seed + options.seeds), []
     with ProcessPoolExecutor(options.workers) as executor:

@@ -10,6 +10,8 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
+from design_peers import design_acquisition, mfsego_constraints
+from designs import Design
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy import ndarray
 from tasks import Task
@@ -26,14 +28,16 @@ class Meter:
     """Evaluates a task's sources, and counts all that is spent."""
 
     def __init__(self, task: Task) -> None:
-        self.task, self.spent = task, 0.0
+        self.task, self.spent, self.seen = task, 0.0, []
 
-    def __call__(self, source: int, x: ndarray | int) -> float:
-        """The value at `d` inputs, or at a row of the pool."""
-        value = float(self.task.functions[source](np.asarray(x)[None])[0])
+    def __call__(self, source: int, x: ndarray | int) -> ndarray:
+        """The outcomes at `d` inputs, or at a row of the pool."""
+        value = np.ravel(self.task.functions[source](np.asarray(x)[None])).astype(float)
         self.spent += self.task.costs[source]
-        if source == 0 and value <= self.task.goal:
-            raise SearchOver
+        if source == 0:
+            self.seen.append(value)
+            if self.task.best(np.array(self.seen)) <= self.task.goal:
+                raise SearchOver
         if self.spent + 1 > self.task.budget:
             self.spent = self.task.budget  # A miss counts as its budget.
             raise SearchOver
@@ -44,10 +48,11 @@ def new_campaign(task: Task, seed: int, goal: str = "minimize") -> Campaign:
     """A campaign with all its defaults. Sources are called by their numbers."""
     names = [f"x{column}" for column in range(task.d)]
     sources = {str(source): cost for source, cost in enumerate(task.costs)}
+    options = {"seed": seed} | task.campaign_goals()
     if task.pool is None:
-        return Campaign(dict.fromkeys(names, (0, 1)), sources, "0", goal, seed=seed)
+        return Campaign(dict.fromkeys(names, (0, 1)), sources, "0", goal, **options)
     pool = pd.DataFrame(task.pool, columns=names).rename_axis("id").reset_index()
-    return Campaign(names, sources, "0", goal, seed=seed, candidates=pool)
+    return Campaign(names, sources, "0", goal, candidates=pool, **options)
 
 
 def with_campaign(meter: Meter, seed: int) -> None:
@@ -59,11 +64,12 @@ def with_campaign(meter: Meter, seed: int) -> None:
         ):
             inputs = {f"x{column}": x for column, x in enumerate(task.pool[row])} | {"id": row}
             for source in range(len(task.costs)):
-                campaign.tell([inputs | {"source": str(source), "y": meter(source, row)}])
+                campaign.tell([inputs | {"source": str(source), "y": meter(source, row)[0]}])
     while True:
         asked = campaign.ask(remaining_budget=task.budget - meter.spent)
         x = asked.filter(like="x").to_numpy()[0] if task.pool is None else asked["id"].item()
-        campaign.tell(asked.assign(y=meter(int(asked["source"].item()), x)))
+        values = meter(int(asked["source"].item()), x)
+        campaign.tell(asked.assign(**dict(zip(task.names, values, strict=True))))
 
 
 def with_target_alone(meter: Meter, seed: int) -> None:
@@ -84,10 +90,14 @@ def with_botorch(meter: Meter, seed: int) -> None:
     values = [meter(0, x) for x in tried]
     while True:
         X, Y = torch.tensor(np.array(tried) if pool is None else pool[tried]), -np.array(values)
-        worked = np.isfinite(Y)
-        model = SingleTaskGP(X[worked], torch.tensor(Y[worked, None]))
+        worked = np.isfinite(Y).all(-1)
+        X, Y = X[worked], torch.tensor(Y[worked])
+        model = SingleTaskGP(X, Y)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
-        acqf = LogExpectedImprovement(model, torch.tensor(np.nanmax(Y)))
+        if isinstance(task, Design):
+            acqf = design_acquisition(task, model, X, Y)
+        else:
+            acqf = LogExpectedImprovement(model, Y.max())
         if pool is None:
             bounds = X.new_tensor([[0.0] * task.d, [1.0] * task.d])
             best, _ = optimize_acqf(acqf, bounds, q=1, num_restarts=10, raw_samples=512)
@@ -106,10 +116,11 @@ def with_mfsego(meter: Meter, seed: int) -> None:
     task = meter.task
     order = np.argsort(task.costs).tolist()
     minimize(
-        [lambda x, source=source: meter(source, np.ravel(x)) for source in order],
+        [lambda x, source=source: meter(source, np.ravel(x))[0] for source in order],
         np.array([[0.0, 1.0]] * task.d),
         method="mfsego",
         costs=sorted(task.costs),
+        constraints=mfsego_constraints(task, order),
         max_iter=1000,
         driver_kwargs={"seed": seed, "results_dir": None},
         verbose=False,

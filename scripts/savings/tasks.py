@@ -54,10 +54,23 @@ class Task:
     budget: float
     pool: ndarray | None = None
     paired_start: int = 0
+    outcomes: int = 1
+
+    @property
+    def names(self) -> list[str]:
+        return ["y", *(f"y{column}" for column in range(1, self.outcomes))]
 
     @property
     def goal(self) -> float:
         return self.optimum + GOAL_SHARE * self.depth
+
+    def campaign_goals(self) -> dict:
+        """Further arguments of `Campaign`."""
+        return {}
+
+    def best(self, Y: ndarray) -> float:
+        """What the target's `n x outcomes` values have reached, to compare with the goal."""
+        return np.nan_to_num(Y, nan=np.inf).min()
 
 
 def box_task(name: str, d: int, functions: list[Function], costs: list[float]) -> Task:
@@ -127,21 +140,22 @@ def generated_tasks(seed: int) -> Iterator[Task]:
             yield box_task(name, d, [target, *sources], [1, *(1 / ratio for ratio in ratios)])
 
 
+def table_task(folder: Path, name: str, target: str, outcome: str, sign: int) -> Task:
+    """A table with a row for each candidate and source, and with an `id` and a `cost`."""
+    table = pd.read_csv(folder / f"{name}.csv")
+    inputs = table.loc[:, "id":"source"].iloc[:, :-1].groupby("id").first()
+    values = sign * table.pivot(index="id", columns="source", values=outcome).loc[inputs.index]
+    sources = sorted(values, key=lambda source: source != target)
+    costs = table.groupby("source")["cost"].mean()[sources].to_numpy()
+    pool = ((inputs - inputs.min()) / (inputs.max() - inputs.min())).to_numpy()
+    functions = [values[source].to_numpy().__getitem__ for source in sources]
+    costs = (costs / costs[0]).tolist()
+    return Task(name, pool.shape[1], functions, costs, values[target].min(), 0, 45, pool)
+
+
 @cache
 def table_tasks(folder: Path) -> list[Task]:
-    """The tables of `TABLES`: a row for each candidate and source, with an `id` and a `cost`."""
-    tasks = []
-    for name, target, outcome, sign in TABLES:
-        table = pd.read_csv(folder / f"{name}.csv")
-        inputs = table.loc[:, "id":"source"].iloc[:, :-1].groupby("id").first()
-        values = sign * table.pivot(index="id", columns="source", values=outcome).loc[inputs.index]
-        sources = sorted(values, key=lambda source: source != target)
-        costs = table.groupby("source")["cost"].mean()[sources].to_numpy()
-        pool = ((inputs - inputs.min()) / (inputs.max() - inputs.min())).to_numpy()
-        functions = [values[source].to_numpy().__getitem__ for source in sources]
-        costs = (costs / costs[0]).tolist()
-        tasks.append(Task(name, pool.shape[1], functions, costs, values[target].min(), 0, 45, pool))
-    return tasks
+    return [table_task(folder, *table) for table in TABLES]
 
 
 SETS: dict[str, Callable[[int, Path], list[Task]]] = {
