@@ -58,6 +58,8 @@ class Campaign(Findings):
         outcome_constraints: Limits on the target's outcomes, such as `"peak_temp <= 36"`.
         input_constraints: Linear constraints on the inputs, such as `"a + b == 1"`.
         reference_point: For some of several objectives, the worst value that is of interest.
+        warp: The scale on which results are modelled: "log", "none", or "auto" to learn one for
+            each source. Or a mapping from outcomes to these.
         covar_module: A GPyTorch kernel on the inputs, in their order and scaled to the unit cube.
             Each fit works on a copy of it.
     """
@@ -75,6 +77,7 @@ class Campaign(Findings):
         outcome_constraints: Sequence[str] = (),
         input_constraints: Sequence[str] = (),
         reference_point: Mapping[str, float] | None = None,
+        warp: str | Mapping[str, str] = "auto",
         covar_module: Kernel | None = None,
     ) -> None:
         frame = None
@@ -89,6 +92,7 @@ class Campaign(Findings):
             outcome_constraints=outcome_constraints,
             input_constraints=input_constraints,
             reference_point=reference_point,
+            warp=warp,
             pooled=frame is not None,
             max_inputs=MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL,
         )

@@ -8,7 +8,9 @@ import pandas as pd
 from botorch.models import ModelListGP
 
 from mufasa_torch.campaign import views
+from mufasa_torch.campaign.checks import is_number
 from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.recommendation import chance_feasible, recommend
 from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.campaign.tables import Table, as_frame
 from mufasa_torch.models import MultiFidelityLVGP
@@ -23,13 +25,18 @@ class Findings:
     def __init__(self, planner: Planner) -> None:
         self._planner, self._ledger, self._spec = planner, planner.ledger, planner.ledger.spec
 
-    def predict(self, table: Table, outcome: str | None = None) -> pd.DataFrame:
+    def predict(
+        self, table: Table, outcome: str | None = None, *, interval: float | None = None
+    ) -> pd.DataFrame:
         """The target's "mean", "std" and "std_observed" (noise included) for each row of inputs.
 
-        Several fits are averaged, since the intervals of one alone tend to be too narrow.
+        Several models are averaged. With an `interval`, such as 0.95, "lower" and "upper" hold
+        the target between them with that chance, and follow a skewed response as "std" cannot.
         """
+        if interval is not None and not (is_number(interval) and 0 < interval < 1):
+            raise ValueError(f"interval must be a number between 0 and 1, not {interval!r}.")
         frame = as_frame(table, self._spec.input_names)
-        columns = self._surrogate(outcome).predict(self._ledger.space.read(frame))
+        columns = self._surrogate(outcome).predict(self._ledger.space.read(frame), interval)
         return pd.DataFrame(columns, index=frame.index)
 
     @property
@@ -53,7 +60,7 @@ class Findings:
 
     @property
     def model(self) -> MultiFidelityLVGP | ModelListGP:
-        """A copy of the fitted model; for several outcomes, a list with one for each.
+        """A copy of the fit to the results as told, unwarped; for several outcomes, a list.
 
         Its columns are the inputs in order, then the source. A source or a category is its
         position in the order given, a log input is its natural logarithm, and an input with a
@@ -70,6 +77,25 @@ class Findings:
         if front.empty:
             raise ValueError(views.why_no_best(self._ledger))
         return front.iloc[0]
+
+    def recommend(self) -> pd.Series:
+        """The inputs of the predicted optimum, with the target's "mean" and "std" there.
+
+        Under noise it is a better choice than `best()`, the luckiest reading. With outcome
+        constraints it also has "chance_feasible", which is 0.9 or more if it is so anywhere.
+        """
+        if self._spec.goal == "fit":
+            raise ValueError("A campaign whose goal is 'fit' has no optimum to recommend.")
+        if self._spec.goals.has_front:
+            raise ValueError("A campaign with several objectives has no one optimum: see pareto().")
+        surrogates = self._planner.surrogates
+        run = recommend(surrogates)
+        point = self._ledger.points([run])
+        found = {name: surrogates[0].predict(point)[name] for name in ("mean", "std")}
+        if self._spec.goals.limits:
+            found["chance_feasible"] = chance_feasible(surrogates, point)
+        inputs = self._ledger.frame([run], results=False).drop(columns="source")
+        return pd.concat([inputs, pd.DataFrame(found)], axis=1).astype(object).iloc[0].rename(None)
 
     def pareto(self) -> pd.DataFrame:
         """The target's feasible rows of `observations` that no other dominates.

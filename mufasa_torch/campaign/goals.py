@@ -13,6 +13,7 @@ from mufasa_torch.campaign.limits import MAX_OBJECTIVES, MAX_OUTCOMES, check_lim
 Goal = Literal["minimize", "maximize", "fit"]
 
 GOALS = ("minimize", "maximize", "fit")
+WARPS = ("auto", "log", "none")
 DEFAULT_RESPONSE = "y"
 
 
@@ -136,6 +137,17 @@ def parse_goals(
 def outcome_names(goal: Any, response: Any, constraints: Any) -> list[str]:
     """The names of the outcomes, for use before those of the inputs are known."""
     return parse_goals(goal, response, constraints, None, ()).names
+
+
+def parse_warp(warp: Any, outcomes: Collection[str]) -> str | dict[str, str]:
+    """Check one of `WARPS`, or a mapping from some outcomes to these."""
+    by_name = dict(warp) if isinstance(warp, Mapping) else dict.fromkeys(outcomes, warp)
+    for name, each in by_name.items():
+        if name not in outcomes:
+            raise ValueError(f"The warp names {name!r}; the outcomes are {listed(outcomes)}.")
+        if each not in WARPS:
+            raise ValueError(f"The warp must be one of {listed(WARPS)}, not {each!r}.")
+    return by_name if isinstance(warp, Mapping) else warp
 
 
 def _parse_objectives(goal: Any, response: Any) -> dict[str, Goal]:

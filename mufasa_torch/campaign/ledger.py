@@ -43,7 +43,7 @@ class Ledger:
 
     @runs.setter
     def runs(self, runs: Sequence[Run]) -> None:
-        self._runs = screened(runs)
+        self._runs = screened(self.space, runs)
 
     def having(self, *statuses: Status) -> list[Run]:
         return [run for run in self.runs if run.status in statuses]
@@ -160,8 +160,9 @@ class Ledger:
             runs.append(self._at_candidate(row, candidate))
         check_limit(len(runs), MAX_RUNS, "runs")
         self._warn_outside(frame, rows)
-        after = screened(runs)
-        if news := news_of_wild(self.spec, self.runs, after, () if pending else frame.index):
+        after = screened(self.space, runs)
+        places = () if pending else frame.index
+        if news := news_of_wild(self.spec, self.space, self.runs, after, places):
             warnings.warn(news, stacklevel=3)
         self._runs = after
 

@@ -11,8 +11,10 @@ from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.responses import as_tensor
+from mufasa_torch.campaign.second_look import second_look
 from mufasa_torch.campaign.start import Allowance, StartDesign
-from mufasa_torch.campaign.surrogate import Surrogate, as_tensor, encode_runs
+from mufasa_torch.campaign.surrogate import Surrogate, encode_runs
 from mufasa_torch.optim import NoCandidateError, suggest
 from mufasa_torch.optim.stopping import is_settled
 
@@ -85,13 +87,22 @@ class Planner:
         while len(choices) < count:
             chosen = [choice.run for choice in choices]
             left = allowance.after(chosen)
-            choice = self._step(chosen, left) or self._repeated_candidate(chosen, left)
+            choice = (
+                self._second_look(chosen, left)
+                or self._step(chosen, left)
+                or self._repeated_candidate(chosen, left)
+            )
             if choice is None:
                 break
             choices.append(choice)
         for surrogate in self._with_data() if choices else ():
             surrogate.remember()
         return choices
+
+    def _second_look(self, chosen: list[Run], left: Allowance) -> Proposal | None:
+        if (run := second_look(self.ledger, chosen, left)) is None:
+            return None
+        return Proposal(run, "a suspect result would be the best, if it is true")
 
     def _step(self, chosen: list[Run], left: Allowance) -> Proposal | None:
         ledger = self.ledger
@@ -138,7 +149,8 @@ class Planner:
             return self._step(chosen, replace(left, sources=others))
         scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
         assert step.expected_gain is not None
-        return Proposal(run, step.reasons[0], scores, float(step.expected_gain[0]))
+        gain = self.surrogates[0].as_told(float(step.expected_gain[0]))
+        return Proposal(run, step.reasons[0], scores, gain)
 
     def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Proposal | None:
         """The model takes candidates with equal inputs for one, so the others come last."""
@@ -164,6 +176,8 @@ class Planner:
         if len(goals["goal"]) == 1:
             del goals["ref_point"]
         models = [each.fit() for each in surrogates]
+        for at, limits in goals["outcome_constraints"].items():
+            goals["outcome_constraints"][at] = surrogates[at].as_modelled(limits)
         return goals | {"model": ModelListGP(*models) if len(models) > 1 else models[0]}
 
     def _costs(self) -> Any:

@@ -247,7 +247,7 @@ class Runner:
 
     def _report_wild(self) -> None:
         before, self.screened = self.screened, self.ledger.runs
-        if news := news_of_wild(self.ledger.spec, before, self.screened):
+        if news := news_of_wild(self.ledger.spec, self.ledger.space, before, self.screened):
             warnings.warn(news, stacklevel=4)
 
     def _report_failing_sources(self) -> None:

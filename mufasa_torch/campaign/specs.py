@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.constraints import Linear, parse_constraints, refusal
-from mufasa_torch.campaign.goals import Goal, Goals, parse_goals
+from mufasa_torch.campaign.goals import Goal, Goals, parse_goals, parse_warp
 from mufasa_torch.campaign.limits import MAX_CATEGORIES, MAX_INPUTS, MAX_SOURCES, check_limit
 
 Cost = float | Callable[..., float]
@@ -74,6 +74,14 @@ class Spec:
     target: str
     goals: Goals
     input_constraints: tuple[Linear, ...] = ()
+    warp: str | Mapping[str, str] = "auto"
+
+    @property
+    def warps(self) -> dict[str, str]:
+        """The name of each outcome's warp."""
+        if isinstance(self.warp, str):
+            return dict.fromkeys(self.outcomes, self.warp)
+        return dict.fromkeys(self.outcomes, "auto") | dict(self.warp)
 
     @property
     def outcomes(self) -> list[str]:
@@ -118,6 +126,7 @@ class Spec:
             "outcome_constraints": self.goals.texts,
             "input_constraints": list(dict.fromkeys(each.text for each in self.input_constraints)),
             "reference_point": self.goals.reference,
+            "warp": self.warp,
         }
 
 
@@ -131,6 +140,7 @@ def parse_spec(
     outcome_constraints: Any = None,
     input_constraints: Any = None,
     reference_point: Any = None,
+    warp: Any = "auto",
     pooled: bool = False,
     max_inputs: int = MAX_INPUTS,
 ) -> Spec:
@@ -160,7 +170,8 @@ def parse_spec(
             raise ValueError(f"Input {item.name!r}: low must be below high; both are {item.low:g}.")
     parsed_sources = tuple(parse_source(name, spec, parsed) for name, spec in sources.items())
     constraints = parse_input_constraints(input_constraints, parsed)
-    return Spec(tuple(parsed.values()), parsed_sources, target, goals, constraints)
+    warp = parse_warp(warp, goals.names)
+    return Spec(tuple(parsed.values()), parsed_sources, target, goals, constraints, warp)
 
 
 def parse_input_constraints(texts: Any, inputs: Mapping[str, Input]) -> tuple[Linear, ...]:

@@ -86,6 +86,7 @@ class SavedCampaign(Strict):
     outcome_constraints: list[str] = []
     input_constraints: list[str] = []
     reference_point: dict[str, float] = {}
+    warp: str | dict[str, str] = "auto"
     seed: int
     covar_module: str | None = None  # The name of its class.
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]

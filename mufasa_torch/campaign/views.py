@@ -8,8 +8,9 @@ import pandas as pd
 
 from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.responses import as_tensor
 from mufasa_torch.campaign.specs import Input
-from mufasa_torch.campaign.surrogate import Surrogate, as_tensor
+from mufasa_torch.campaign.surrogate import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from mufasa_torch import Campaign
 
 X = np.linspace(0, 1, 8)
 Y = (X - 0.3) ** 2
-TYPO = {"x": 0.45, "source": "hf", "y": -2250.0}
+TYPO = {"x": 0.45, "source": "hf", "y": 0.225}
 MEANT = TYPO | {"y": 0.0225}
 
 

@@ -117,7 +117,7 @@ def test_version_1_becomes_version_2_with_nothing_changed(tmp_path):
     expected = old | {"version": 2, "runs": runs, "retracted": [], "covar_module": None}
     expected["sources"] = {name: s | {"available": True} for name, s in old["sources"].items()}
     expected |= {"outcome_constraints": [], "input_constraints": []}
-    expected |= {"reference_point": {}, "outcome_fits": {}}
+    expected |= {"reference_point": {}, "outcome_fits": {}, "warp": "auto"}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 

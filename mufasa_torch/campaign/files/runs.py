@@ -138,7 +138,7 @@ def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
 
 
 def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
-    """Say of the results what a campaign will say when it is told them."""
+    """Name the codes among the results, as a campaign will when it is told them."""
     found = []
     for outcome in outcomes:
         done = runs.dropna(subset=[outcome])

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
 _CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point")
-OPTIONAL_KEYS = ("response", "candidates", "seed", "columns", *_CONSTRAINT_KEYS)
+OPTIONAL_KEYS = ("response", "candidates", "seed", "warp", "columns", *_CONSTRAINT_KEYS)
 _POOL_LIMIT = RowLimit(MAX_POOL_ROWS, "candidates")
 
 
@@ -72,6 +72,7 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
                 outcome_constraints=settings.get("outcome_constraints"),
                 input_constraints=settings.get("input_constraints"),
                 reference_point=settings.get("reference_point"),
+                warp=settings.get("warp", "auto"),
                 pooled="candidates" in settings,
             )
 

@@ -23,6 +23,9 @@ _LOG_ODDS_OF_LAYERS = 1.5
 _FEWEST_ROWS_TO_SCORE = 3
 # Beyond this the target's rows fix the relation, and the layers' draws become dear.
 _MOST_ROWS_FOR_LAYERS = 64
+# Two rows cannot check the priors, which are guesses too. This multiple of the variance is added
+# then, and fades as rows come.
+_UNCHECKED_VARIANCE = 2.0
 _NEGLIGIBLE_WEIGHT = 1e-6
 # A warp is trusted this far beyond the target's rows, in their range: for each row, and at most.
 _REACH = (0.02, 0.5)
@@ -81,8 +84,8 @@ class Forecast:
     those draws.
 
     Args:
-        fits: Fitted models without a batch, on the same rows, each with the warp that the
-            target's responses went through before it saw them.
+        fits: Fitted models without a batch, on the same rows of the target, each with the warp that
+            its responses went through before it saw them.
         seed: Seeds the draws.
     """
 
@@ -92,6 +95,8 @@ class Forecast:
         is_kept = weights > _NEGLIGIBLE_WEIGHT
         self._entries = [each for each, kept in zip(entries, is_kept, strict=True) if kept]
         self.weights = weights[is_kept] / weights[is_kept].sum()
+        spare_rows = max(int(fits[0][0].snapshot().is_target().sum()) - 1, 1)
+        self._widening = 1 + _UNCHECKED_VARIANCE / spare_rows**2
 
     @torch.no_grad()
     def predict(self, X: Tensor) -> Prediction:
@@ -138,7 +143,8 @@ class Forecast:
 
     def _predictions(self, X: Tensor) -> Iterator[tuple[Tensor, _Unwarp, Normals]]:
         for weight, entry in zip(self.weights, self._entries, strict=True):
-            yield weight, entry.unwarp, entry.member.predict(X)
+            normals = entry.member.predict(X)
+            yield weight, entry.unwarp, normals._replace(variance=self._widening * normals.variance)
 
 
 def _entries(model: MultiFidelityLVGP, warp: Warp, seed: int) -> list[_Entry]:

@@ -23,6 +23,7 @@ _CHANCES = (1e-10, 1e-2)
 
 def find_outliers(x: Tensor, y: Tensor, source: Tensor) -> Tensor:
     """Flags for the outliers among `n` rows, with the arguments of `learn_warps`."""
+    y = y / y.abs().max().clamp_min(torch.finfo(y.dtype).tiny)  # Squares must not overflow.
     is_suspect, gap = torch.zeros_like(y, dtype=torch.bool), torch.zeros_like(y)
     for each in source.unique():
         rows = source == each
