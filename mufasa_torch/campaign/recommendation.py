@@ -4,15 +4,21 @@ Their average has no closed-form gradient, but costs little more for many points
 the search moves a cloud of points, along differences of allowed ones, which keep any equality.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 from numpy import ndarray
 from scipy.special import ndtr
 
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.surrogate import Surrogate
+from mufasa_torch.campaign.responses import as_tensor
+from mufasa_torch.campaign.surrogate import Surrogate, encode_runs
+from mufasa_torch.optim.failures import FailureModel
+from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.designs import sobol_points
+
+Flags = Callable[[ndarray], ndarray]
 
 # A design counts as feasible from this chance on. Short of it, the likeliest is the best.
 _SURE = 0.9
@@ -24,14 +30,17 @@ _CHANGES = 3
 
 def recommend(surrogates: Sequence[Surrogate]) -> Run:
     """A run of the target at the best predicted point that it may be run at."""
+    for surrogate in surrogates:
+        surrogate.require_target()
     ledger = surrogates[0].ledger
     space, target_id = ledger.space, ledger.spec.target_id
     target = ledger.spec.sources[target_id]
+    ranking = partial(_ranking, surrogates, _safety(surrogates[0]))
     if pool := ledger.pool:
         rows = pool.rows_of(target)
         if not len(rows):
             raise ValueError(f"No candidate is open to the target, {target.name!r}.")
-        row = int(rows[_ranking(surrogates, pool.points[rows])[0]])
+        row = int(rows[ranking(pool.points[rows])[0]])
         return ledger.new_run(pool.points[row], target_id, row)
 
     rng = np.random.default_rng(surrogates[0].seed)
@@ -42,12 +51,12 @@ def recommend(surrogates: Sequence[Surrogate]) -> Run:
     points = np.vstack([told[space.allows(told)], spread])
     matrix, limits = space.system()
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP, _ROUNDS):
-        parents = points[_ranking(surrogates, points)[:_PARENTS]]
+        parents = points[ranking(points)[:_PARENTS]]
         moved = _cloud(surrogates[0], space.encode(parents), space.encode(spread), step, rng)
         moved = space.decode(moved, target)
         slack = space.encode(moved) @ matrix.T - limits
         points = np.vstack([parents, moved[(slack >= -1e-9 * (1 + np.abs(limits))).all(axis=1)]])
-    return ledger.new_run(points[_ranking(surrogates, points)[0]], target_id)
+    return ledger.new_run(points[ranking(points)[0]], target_id)
 
 
 def chance_feasible(surrogates: Sequence[Surrogate], points: ndarray) -> ndarray:
@@ -60,11 +69,24 @@ def chance_feasible(surrogates: Sequence[Surrogate], points: ndarray) -> ndarray
     return chance
 
 
-def _ranking(surrogates: Sequence[Surrogate], points: ndarray) -> ndarray:
+def _ranking(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -> ndarray:
     """The positions of `n x d` points, from the best on."""
     sign = -1 if surrogates[0].ledger.spec.goal == "maximize" else 1
     doubt = (_SURE - chance_feasible(surrogates, points)).clip(min=0.0)
-    return np.lexsort([sign * surrogates[0].predict(points)["mean"], doubt])
+    keys = sign * surrogates[0].predict(points)["mean"], doubt, ~is_safe(points)
+    return np.lexsort(keys)
+
+
+def _safety(surrogate: Surrogate) -> Flags:
+    """Which points lie in no region where runs fail. Predictions there have nothing to go by."""
+    ledger, structure = surrogate.ledger, surrogate.fit().structure
+    space, worked, failed = ledger.space, ledger.having("done"), ledger.having("failed")
+    if not failed:
+        return lambda points: np.ones(len(points), dtype=bool)
+    domain = Domain(as_tensor(space.scale()), categories=space.cat_levels)
+    rows = encode_runs(ledger, worked), encode_runs(ledger, failed)
+    model = FailureModel(*rows, domain, structure, has_scouts=False)
+    return lambda points: model.is_safe(surrogate.at_target(points)).numpy()
 
 
 def _cloud(

@@ -79,7 +79,7 @@ class Surrogate:
 
     def model(self) -> MultiFidelityLVGP:
         """The fit to the results as told, once it has something to say about the target."""
-        self._require_target()
+        self.require_target()
         return self._fit_with(no_warps(len(self.ledger.spec.sources)))
 
     def fit(self) -> MultiFidelityLVGP:
@@ -131,14 +131,17 @@ class Surrogate:
 
     def predict(self, points: np.ndarray, interval: float | None = None) -> dict[str, np.ndarray]:
         """The columns of `Campaign.predict` at `n x d` points."""
-        source = np.full(len(points), self.ledger.spec.target_id)
-        X = as_tensor(np.column_stack([self.ledger.space.encode(points), source]))
-        forecast = self._forecast()
+        X, forecast = self.at_target(points), self._forecast()
         columns = forecast.predict(X)._asdict()
         if interval is not None:
             shares = (1 - interval) / 2, (1 + interval) / 2
             columns["lower"], columns["upper"] = forecast.quantiles(X, shares)
         return {name: values.numpy() for name, values in columns.items()}
+
+    def at_target(self, points: np.ndarray) -> Tensor:
+        """The model's rows of the target at `n x d` points."""
+        source = np.full(len(points), self.ledger.spec.target_id)
+        return as_tensor(np.column_stack([self.ledger.space.encode(points), source]))
 
     def diagnostics(self) -> pd.DataFrame:
         """A row for each source. The model's columns are NaN until the target is observed."""
@@ -148,7 +151,7 @@ class Surrogate:
             table[name] = np.nan if report is None else getattr(report, name).numpy(force=True)
         return table
 
-    def _require_target(self) -> None:
+    def require_target(self) -> None:
         spec = self.ledger.spec
         if not self.has_model:
             what = f" in {spec.outcomes[self.outcome]!r}" if len(self.peers) > 1 else ""
@@ -171,7 +174,7 @@ class Surrogate:
             return self._build(runs, warps).fit()
 
     def _forecast(self) -> Forecast:
-        self._require_target()
+        self.require_target()
         self.fit()
         if self._average is None:
             spec, warps = self.ledger.spec, self._chosen_warps()

@@ -50,6 +50,12 @@ def test_it_is_probably_feasible():
     assert found["chance_feasible"] >= 0.9
 
 
+def test_it_keeps_out_of_a_region_where_runs_fail():
+    campaign, rows = Campaign(BOX, {"rig": 1}, "rig"), table(40)
+    campaign.tell(rows.assign(y=rows["y"].mask(rows["a"] > 0.45)))
+    assert 0.3 < campaign.recommend()["a"] <= 0.45
+
+
 def test_in_a_pool_it_is_a_candidate_with_its_labels():
     pool = GRID.assign(id=[f"c{at}" for at in GRID.index])
     campaign = Campaign(["a", "b"], {"rig": 1}, "rig", candidates=pool)

@@ -28,10 +28,11 @@ def find_outliers(x: Tensor, y: Tensor, source: Tensor) -> Tensor:
     for each in source.unique():
         rows = source == each
         is_suspect[rows], gap[rows] = _suspects(x[rows], y[rows])
-    for row in gap.nonzero()[:, 0]:
+    is_sound = _limit(gap) <= _CHANCES[0]
+    for row in (~is_sound).nonzero()[:, 0]:
         # The square is 1 at the end of their range, and soon leaves the verdict to the own gap.
-        gap[row] = gap[row].minimum(_gap_to_others(row, y, source, ~is_suspect).square())
-    limit = ((gap / _TELLING_GAP) ** _STEEPNESS).clamp_max(_CHANCES[1])
+        gap[row] = gap[row].minimum(_gap_to_others(row, y, source, is_sound).square())
+    limit = _limit(gap)
     is_outlier = limit > _CHANCES[0]
     if not is_outlier.any():
         return is_outlier
@@ -41,6 +42,10 @@ def find_outliers(x: Tensor, y: Tensor, source: Tensor) -> Tensor:
             chance = own.sum() * _tail_chance(judgement, x[rows], y[rows], rows)
             is_outlier[rows] = chance < limit[rows]
     return is_outlier
+
+
+def _limit(gap: Tensor) -> Tensor:
+    return ((gap / _TELLING_GAP) ** _STEEPNESS).clamp_max(_CHANCES[1])
 
 
 def _suspects(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:

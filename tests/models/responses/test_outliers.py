@@ -55,6 +55,12 @@ def test_a_run_next_to_a_suspect_settles_it(neighbour, expected):
     assert found(*more, torch.cat([SOURCE, SOURCE[:1]])) == expected
 
 
+def test_a_cliff_in_another_source_clears_a_row_as_far_out():
+    y = with_values(WAVES, {3: 30.0})
+    assert found(y) == [3]
+    assert found(y + 32 * (x[:, 0] > 0.85) * SOURCE) == []
+
+
 def test_a_target_kept_near_its_optimum_may_still_be_as_large_as_another_source():
     y = with_values(WAVES, dict(enumerate(-1.5 + 1e-4 * np.arange(9))) | {9: 1.0})
     assert found(y) == []
