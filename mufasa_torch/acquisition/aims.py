@@ -29,8 +29,9 @@ LimitsOption: TypeAlias = Mapping[int, tuple[float | None, float | None]] | None
 
 _SIGNS = {"minimize": -1.0, "maximize": 1.0, "fit": 0.0}
 _MOST_OBJECTIVES = 4
-# In standard deviations of the predictions.
-_REFERENCE_MARGIN = 0.5
+# How far the default reference lies below the front, in standard deviations of the predictions.
+# One objective uses it only while nothing is feasible, and the depth then favours safe inputs.
+_REFERENCE_DEPTH = {"one": 3.0, "several": 0.5}
 # In standard deviations. Beyond it the logarithms of a density and its tail differ by rounding.
 _FAR = 1e6
 
@@ -113,12 +114,13 @@ class Aims:
     def reference_point(self, predicted: Tensor) -> Tensor:
         """The `batch x o` least merits that count, given `batch x n x m` predictions.
 
-        Unless they were given, they lie a little below the worst on the predicted front.
+        Unless they were given, they lie below the worst on the predicted front.
         """
         merits, is_counted = self.merits(predicted), self.is_on_front(predicted)
         is_counted |= ~is_counted.any(-1, keepdim=True)
         worst = merits.masked_fill(~is_counted.unsqueeze(-1), math.inf).amin(-2)
-        default = worst - _REFERENCE_MARGIN * spread_of(merits)
+        depth = _REFERENCE_DEPTH["one" if len(self.goals) == 1 else "several"]
+        default = worst - depth * spread_of(merits)
         given = default.new_tensor([float(self.reference.get(at, math.nan)) for at in self.goals])
         return default.where(given.isnan(), given * self.signs(default))
 

@@ -54,9 +54,6 @@ class FeasibleOutlook:
     seeds: Tensor
     x_star: Tensor
 
-    # A leader lies as near a limit as the predictions allow, where it is as likely to miss as not.
-    always_seeks_optimum = True
-
     def log_uncertain_gain(self) -> Tensor:
         return self.log_weight + _log_gain(self.ahead, self.x_star[None], self.predicted)[0]
 
@@ -64,10 +61,8 @@ class FeasibleOutlook:
         return self.log_weight + _log_gain(self.state, x, self.confirmed)
 
     def optimum(self) -> tuple[Tensor, Tensor]:
-        """Where the target is expected to gain most on its own front, and 1 if there is a place."""
-        score = _outcomes(self.state).log_gain(self.confirmed)
-        x, value = locate(self.state, score, seeds=self.seeds)
-        return x, value.isfinite().double()
+        """Where the target is expected to gain most on its own front, and by what logarithm."""
+        return locate(self.state, _outcomes(self.state).log_gain(self.confirmed), seeds=self.seeds)
 
     def information(self) -> tuple[Score, Score]:
         """A score that is easy to climb, and the logarithm of the worth of rows, weighted."""

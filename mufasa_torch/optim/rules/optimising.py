@@ -6,6 +6,7 @@ long as they can settle a share of the question that exceeds their share of the 
 """
 
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -60,8 +61,14 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
         reasons = because("screening", offers).where(is_better, reasons)
 
     # The target's first and last runs are for the answer itself.
-    is_for_optimum = (joint.is_first | is_last | joint.always_seeks_optimum) & _wins(direct, offers)
-    if is_for_optimum.any():
+    is_targets_turn = _wins(direct, offers)
+    is_for_optimum = (joint.is_first | is_last) & is_targets_turn
+    if state.outcomes is not None and is_targets_turn.any():
+        # A leader may lie on a predicted limit, where it is as likely to miss as not.
+        optimum, _ = _target_input(state, outlooks, [each.optimum()[0] for each in outlooks])
+        x_target = optimum.where(is_targets_turn.unsqueeze(-1), x_target)
+        direct = target_offer(state, x_target, log_benefit)
+    elif is_for_optimum.any():
         optimum, gain = _predicted_optimum(outlooks)
         x_target = optimum.where((is_for_optimum & (gain > 0)).unsqueeze(-1), x_target)
         direct = target_offer(state, x_target, log_benefit)
@@ -76,16 +83,17 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
     return Decision(offers, x_star.unsqueeze(-2), reasons, expected_gain=expected_gain)
 
 
-def _target_input(state: StepState, outlooks: list[AnyOutlook]) -> tuple[Tensor, Tensor]:
+def _target_input(state: StepState, outlooks: list[AnyOutlook], optima: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor]:
     """Where the target is expected to improve most, over all hypotheses, and by what logarithm.
 
-    The options are their locations of interest and their leaders.
+    The options are their locations of interest and their leaders, and any `optima`, one for each.
     """
-    options = torch.stack([x for each in outlooks for x in (each.x_star, each.leader)])
+    options = torch.stack([x for each in outlooks for x in (each.x_star, each.leader)] + [*optima])
     rows = state.at_target(options)
     log_gains = _log_sum([each.log_gain(options) for each in outlooks]).clamp_min(-1e300)
     log_gains = log_gains + state.log_chance(rows.unsqueeze(-2))
-    weights = torch.stack([each.log_weight for each in outlooks]).repeat_interleave(2, dim=0)
+    weights = torch.stack([each.log_weight for each in outlooks])
+    weights = torch.cat([weights.repeat_interleave(2, dim=0), weights[: len(optima)]])
     is_open = state.is_new(rows) & state.domain.holds(options) & weights.isfinite()
     log_gains = log_gains.masked_fill(~is_open, -math.inf)
     best = log_gains.masked_fill(state.cost(rows) > state.budget, -math.inf).argmax(0, keepdim=True)

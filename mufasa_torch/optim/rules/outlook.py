@@ -50,8 +50,6 @@ class Outlook:
     spread: Tensor
     x_star: Tensor
 
-    always_seeks_optimum = False
-
     @property
     def is_first(self) -> Tensor:
         """Whether the target has no row yet."""
