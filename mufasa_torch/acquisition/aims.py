@@ -8,20 +8,17 @@ the improvement on it. Throughout, `m` counts the outcomes and `o` the objective
 import math
 from collections.abc import Mapping
 from numbers import Integral
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import torch
-from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from mufasa_torch.acquisition.improvement import (
-    log_improvement,
     log_improvement_reduction,
-    log_improvement_slopes,
     log_uncertain_improvement,
 )
+from mufasa_torch.acquisition.volumes import Sloped, log_chance, log_volume
 from mufasa_torch.utils.checks import DataError, check_choice, is_number
 
 GoalOption: TypeAlias = str | Mapping[int, str]
@@ -32,16 +29,6 @@ _MOST_OBJECTIVES = 4
 # How far the default reference lies below the front, in standard deviations of the predictions.
 # One objective uses it only while nothing is feasible, and the depth then favours safe inputs.
 _REFERENCE_DEPTH = {"one": 3.0, "several": 0.5}
-# In standard deviations. Beyond it the logarithms of a density and its tail differ by rounding.
-_FAR = 1e6
-
-
-class Sloped(NamedTuple):
-    """A logarithm, and its derivatives in the means and standard deviations that it depends on."""
-
-    value: Tensor
-    by_mean: Tensor
-    by_std: Tensor
 
 
 class Aims:
@@ -72,6 +59,7 @@ class Aims:
         self.limits = {outcome: _read_limits(ends) for outcome, ends in limits.items()}
         self.reference = _by_outcome("ref_point", ref_point or {}, count)
         self.objectives, self.constrained = list(self.goals), list(self.limits)
+        self._by_device: dict[torch.device, tuple[Tensor, Tensor, Tensor, Tensor]] = {}
 
         kinds = {each == "fit" for each in self.goals.values()}
         if len(kinds) != 1 or (self.is_fit and self.limits):
@@ -132,16 +120,15 @@ class Aims:
 
     def log_gain(self, mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
         """The expected gain of `... x batch x m` normals, beyond the front of these `cells`."""
-        by_mean, by_std, signs = torch.zeros_like(mean), torch.zeros_like(mean), self.signs(mean)
-        volume = _log_volume(mean[..., self.objectives] * signs, std[..., self.objectives], cells)
-        by_mean[..., self.objectives] = volume.by_mean * signs
-        by_std[..., self.objectives] = volume.by_std
-        if not self.limits:
-            return Sloped(volume.value, by_mean, by_std)
-        chance = self._log_chances(mean, std)
-        by_mean[..., self.constrained] += chance.by_mean
-        by_std[..., self.constrained] += chance.by_std
-        return Sloped(volume.value + chance.value.sum(-1), by_mean, by_std)
+        signed, objectives, constrained, limits = self._tensors(mean.device)
+        value, by_mean, by_std = log_volume(mean @ signed, std @ objectives, cells)
+        by_mean, by_std = by_mean @ signed.T, by_std @ objectives.T
+        if self.limits:
+            chance = log_chance(mean @ constrained, std @ constrained, limits)
+            value = value + chance.value.sum(-1)
+            by_mean = by_mean + chance.by_mean @ constrained.T
+            by_std = by_std + chance.by_std @ constrained.T
+        return Sloped(value, by_mean, by_std)
 
     def log_worth(self, mean: Tensor, std: Tensor, cells: Tensor, share: Tensor) -> Tensor:
         """What it is worth to remove a `share` of each outcome's variance, `... x batch x m`.
@@ -163,7 +150,9 @@ class Aims:
             removed = share[..., self.constrained] * spread.square()
             resolved = log_improvement_reduction(margin, spread.square(), removed)
             resolved = resolved - log_uncertain_improvement(margin, spread)
-            at_stake = -self._log_chances(mean, std).value.expm1()
+            at_stake = -log_chance(
+                mean[..., self.constrained], spread, self._tensors(mean.device)[-1]
+            ).value.expm1()
             worth[..., self.constrained] += at_stake * resolved.clamp_max(0.0).exp()
         return before + worth.log()
 
@@ -174,78 +163,29 @@ class Aims:
         # Zero in value, these terms give the result its gradient.
         return value + (by_mean * (mean - mean.detach()) + by_std * (std - std.detach())).sum(-1)
 
-    def _limits(self, like: Tensor) -> Tensor:
-        return like.new_tensor(list(self.limits.values())).view(-1, 2).T
+    def _build_tensors(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Matrices that pick the merits, objectives and constrained outcomes, and the limits."""
+        with torch.inference_mode(False):
+            identity = torch.eye(self.count, dtype=torch.float64, device=device)
+            objectives, constrained = identity[:, self.objectives], identity[:, self.constrained]
+            limits = identity.new_tensor(list(self.limits.values())).view(-1, 2)
+            return objectives * self.signs(identity), objectives, constrained, limits
+
+    def _tensors(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        if device not in self._by_device:
+            self._by_device[device] = self._build_tensors(device)
+        return self._by_device[device]
 
     def _margins(self, values: Tensor) -> Tensor:
         """How far each constrained outcome lies inside its nearer limit."""
-        (lower, upper), values = self._limits(values), values[..., self.constrained]
+        (lower, upper), values = self._tensors(values.device)[-1].T, values[..., self.constrained]
         return (values - lower).minimum(upper - values)
-
-    def _log_chances(self, mean: Tensor, std: Tensor) -> Sloped:
-        """The probability that each constrained outcome lies within its limits."""
-        mean, std = mean[..., self.constrained], std[..., self.constrained]
-        ends = self._limits(mean).T - mean.unsqueeze(-1)
-        z = ends.clamp(-1e150, 1e150) / std.unsqueeze(-1)
-        z = z.clamp(z.new_tensor([-2 * _FAR, -_FAR]), z.new_tensor([_FAR, 2 * _FAR]))
-        # Mirrored into the lower tail, where the distribution function keeps its digits.
-        below = torch.special.log_ndtr(z.where(z.sum(-1, keepdim=True) < 0, -z.flip(-1)))
-        value = _log_difference(below[..., 1], below[..., 0])
-        density = (-0.5 * z.square() - value.unsqueeze(-1)).exp() / math.sqrt(2 * math.pi)
-        return Sloped(value, -density.diff().squeeze(-1) / std, -(z * density).diff()[..., 0] / std)
 
 
 def spread_of(merits: Tensor) -> Tensor:
     """The `batch x o` standard deviations of `batch x n x o` merits, or 1 where all are equal."""
     spread = merits.std(-2, correction=0)
     return spread.where(spread > 0, 1.0)
-
-
-def cells_beyond(merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
-    """Disjoint boxes that make up all that improves on a front, as `batch x c x o x 2` ends.
-
-    Args:
-        merits: `batch x n x o` points, with larger as better.
-        counted: `batch x n` flags for those that make the front.
-        reference: The `batch x o` least merits that count. One objective needs them only while no
-            point is counted.
-    """
-    if merits.shape[-1] == 1:
-        best = merits.masked_fill(~counted.unsqueeze(-1), -math.inf).amax(-2)
-        best = best.where(best.isfinite(), reference).unsqueeze(-2)
-        return torch.stack([best, torch.full_like(best, math.inf)], dim=-1)
-    merits = merits.where(counted.unsqueeze(-1), reference.unsqueeze(-2))
-    count, o = reference.shape[:-1].numel(), reference.shape[-1]
-    fronts = zip(
-        reference.reshape(count, o), merits.reshape(count, merits.shape[-2], o), strict=True
-    )
-    each = [
-        FastNondominatedPartitioning(*front).get_hypercell_bounds().movedim(0, -1)
-        for front in fronts
-    ]
-    # A box at infinity holds nothing.
-    cells = pad_sequence(each, batch_first=True, padding_value=math.inf)
-    return cells.view(*reference.shape[:-1], *cells.shape[1:])
-
-
-def _log_volume(mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
-    """The expected volume that `... x batch x o` normals dominate within the cells.
-
-    Within a cell it is a product over the objectives, of the improvement on the lower end less
-    that on the upper.
-    """
-    mean, std = mean[..., None, :, None], std[..., None, :, None]
-    gain = (mean - cells).maximum(-std * std.new_tensor([_FAR, 2 * _FAR]))
-    beyond = log_improvement(gain, std)
-    length = _log_difference(beyond[..., :1], beyond[..., 1:])
-    by_cell = length.sum(-2, keepdim=True)
-    value = by_cell.logsumexp(-3, keepdim=True)
-    slopes = log_improvement_slopes(gain, std, length + value - by_cell)
-    return Sloped(value[..., 0, 0, 0], *(-each.diff()[..., 0].sum(-2) for each in slopes))
-
-
-def _log_difference(larger: Tensor, smaller: Tensor) -> Tensor:
-    return larger + (-(smaller - larger).clamp_max(-1e-14).expm1()).log()
 
 
 def _by_outcome(name: str, given: Any, count: int) -> dict[int, Any]:

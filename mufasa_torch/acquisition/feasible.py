@@ -9,7 +9,8 @@ from botorch.models.model import ModelList
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption, cells_beyond
+from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
+from mufasa_torch.acquisition.volumes import cells_beyond
 from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
 from mufasa_torch.models.preposterior import Preposterior
 from mufasa_torch.utils.checks import DataError, check_rows

@@ -98,7 +98,9 @@ class Outcomes:
         """Eq. 20 summed with `batch x m` weights, over the outcomes that a row's source gives."""
         weights = log_weights.unsqueeze(-2).where(self.table.is_given, -math.inf)
         weights = weights[..., list(self.outcome_of)].where(self.speaks.unsqueeze(-2), -math.inf)
-        return LogWeightedReduction(self.models, target_X, weights)
+        kept = weights.isfinite().reshape(-1, len(self.models)).any(0).nonzero().flatten().tolist()
+        kept = kept or [0]
+        return LogWeightedReduction([self.models[at] for at in kept], target_X, weights[..., kept])
 
     @cached_property
     def selection(self) -> Tensor:

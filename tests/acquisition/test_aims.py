@@ -5,7 +5,8 @@ import torch
 from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from scipy import stats
 
-from mufasa_torch.acquisition.aims import Aims, cells_beyond
+from mufasa_torch.acquisition.aims import Aims
+from mufasa_torch.acquisition.volumes import cells_beyond
 
 
 def tensor(values):

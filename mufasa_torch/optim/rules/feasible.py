@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from mufasa_torch.acquisition.aims import cells_beyond, spread_of
+from mufasa_torch.acquisition.aims import spread_of
+from mufasa_torch.acquisition.volumes import cells_beyond
 from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.rules.first_stage import locate
 from mufasa_torch.optim.rules.outlook import can_run
@@ -24,6 +25,8 @@ _MOST_LEADERS = 32
 # The blur, as a share of the spread, that ranks predictions which gain nothing.
 _BLUR = 1e-4
 _SEEDS = 3
+# An outcome with this little at stake beside the weightiest is not worth the time of a search.
+_NEGLIGIBLE = math.log(0.01)
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,10 @@ class FeasibleOutlook:
         outcomes, x_star = _outcomes(self.ahead), self.x_star.unsqueeze(-2)
         mean, std = outcomes.moments(self.state.at_target(x_star))[..., 0, :]
         at_stake = outcomes.aims.log_worth(mean, std, self.predicted, torch.full_like(std, 0.5))
-        log_weights = at_stake + logsigmoid(-outcomes.log_odds) - 2 * std.log()
+        at_stake = at_stake + logsigmoid(-outcomes.log_odds)
         # The search's tolerances and floors suit values near zero.
-        log_weights = log_weights - at_stake.amax(-1, keepdim=True)
+        at_stake = at_stake - at_stake.amax(-1, keepdim=True)
+        log_weights = (at_stake - 2 * std.log()).masked_fill(at_stake < _NEGLIGIBLE, -math.inf)
         return outcomes.log_reduction(x_star, log_weights), lambda X: self.log_worth(x_star, X)
 
     def log_worth(self, x: Tensor, X: Tensor) -> Tensor:

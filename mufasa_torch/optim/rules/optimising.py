@@ -83,7 +83,9 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
     return Decision(offers, x_star.unsqueeze(-2), reasons, expected_gain=expected_gain)
 
 
-def _target_input(state: StepState, outlooks: list[AnyOutlook], optima: Sequence[Tensor] = ()) -> tuple[Tensor, Tensor]:
+def _target_input(
+    state: StepState, outlooks: list[AnyOutlook], optima: Sequence[Tensor] = ()
+) -> tuple[Tensor, Tensor]:
     """Where the target is expected to improve most, over all hypotheses, and by what logarithm.
 
     The options are their locations of interest and their leaders, and any `optima`, one for each.

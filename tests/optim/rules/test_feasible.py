@@ -4,7 +4,8 @@ from botorch.models import ModelListGP, MultiTaskGP
 from botorch.models.transforms import Warp
 
 from mufasa_torch import MultiFidelityLVGP, diagnose_sources, fit_outcomes, suggest
-from mufasa_torch.acquisition.aims import Aims, cells_beyond
+from mufasa_torch.acquisition.aims import Aims
+from mufasa_torch.acquisition.volumes import cells_beyond
 from mufasa_torch.optim import arguments
 
 BOUNDS = torch.tensor([[0.0, 0.0], [2.0, 1.0]], dtype=torch.float64)
