@@ -18,7 +18,7 @@ from mufasa_torch.acquisition.improvement import (
     log_improvement_reduction,
     log_uncertain_improvement,
 )
-from mufasa_torch.acquisition.volumes import Sloped, log_chance, log_volume
+from mufasa_torch.acquisition.volumes import Sloped, cells_beyond, log_chance, log_volume
 from mufasa_torch.utils.checks import DataError, check_choice, is_number
 
 GoalOption: TypeAlias = str | Mapping[int, str]
@@ -117,6 +117,17 @@ class Aims:
         among = self.are_met(values) & among
         merits = self.merits(values).masked_fill(~among.unsqueeze(-1), -math.inf)
         return among & is_non_dominated(merits)
+
+    def cells(self, merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
+        """As `cells_beyond`, but nothing is to gain beyond an objective's own limit."""
+        cells, free = cells_beyond(merits, counted, reference), (-math.inf, math.inf)
+        limits = merits.new_tensor([self.limits.get(at, free) for at in self.objectives])
+        most = (limits * self.signs(merits).unsqueeze(-1)).amax(-1, keepdim=True)
+        if most.isinf().all():
+            return cells
+        if cells.shape[-1] == 1:
+            cells = torch.cat([cells, torch.full_like(cells, math.inf)], dim=-1)
+        return cells.minimum(most)
 
     def log_gain(self, mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
         """The expected gain of `... x batch x m` normals, beyond the front of these `cells`."""

@@ -10,7 +10,6 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
-from mufasa_torch.acquisition.volumes import cells_beyond
 from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
 from mufasa_torch.models.preposterior import Preposterior
 from mufasa_torch.utils.checks import DataError, check_rows
@@ -45,7 +44,7 @@ class _OfSeveralOutcomes(AcquisitionFunction):
             predicted = torch.stack([each.snapshot().mean(rows) for each in models], dim=-1)
             reference = self.aims.reference_point(predicted)
             is_counted = is_target & self.aims.are_met(self.table.Y)
-            cells = cells_beyond(self.aims.merits(self.table.Y.double()), is_counted, reference)
+            cells = self.aims.cells(self.aims.merits(self.table.Y.double()), is_counted, reference)
         self.register_buffer("cells", cells)
 
 

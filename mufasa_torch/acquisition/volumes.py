@@ -25,6 +25,8 @@ class Sloped(NamedTuple):
 def cells_beyond(merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
     """Disjoint boxes that make up all that improves on a front, as `batch x c x o x 2` ends.
 
+    One objective has one cell, of which only the lower end is given.
+
     Args:
         merits: `batch x n x o` points, with larger as better.
         counted: `batch x n` flags for those that make the front.
@@ -33,8 +35,7 @@ def cells_beyond(merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
     """
     if merits.shape[-1] == 1:
         best = merits.masked_fill(~counted.unsqueeze(-1), -math.inf).amax(-2)
-        best = best.where(best.isfinite(), reference).unsqueeze(-2)
-        return torch.stack([best, torch.full_like(best, math.inf)], dim=-1)
+        return best.where(best.isfinite(), reference)[..., None, None]
     merits = merits.where(counted.unsqueeze(-1), reference.unsqueeze(-2))
     count, o = reference.shape[:-1].numel(), reference.shape[-1]
     fronts = zip(
@@ -55,7 +56,7 @@ def log_volume(mean: Tensor, std: Tensor, cells: Tensor) -> Sloped:
     Within a cell it is a product over the objectives, of the improvement on the lower end less
     that on the upper.
     """
-    if mean.shape[-1] == 1:  # One cell, without an upper end.
+    if cells.shape[-1] == 1:
         gain = (mean - cells[..., 0, :, 0]).maximum(-_FAR * std)
         value = log_improvement(gain, std)
         return Sloped(value[..., 0], *log_improvement_slopes(gain, std, value))

@@ -68,6 +68,14 @@ def test_the_slopes_are_those_of_finite_differences(goal):
     assert torch.autograd.gradcheck(lambda *each: aims.attached_log_gain(*each, cells), arguments)
 
 
+def test_nothing_is_to_gain_beyond_a_limit_on_the_objective():
+    aims = Aims(1, "minimize", {0: (3.99, None)})
+    cells = aims.cells(tensor([[-4]]), torch.tensor([True]), tensor([-9]))
+    sure, vague = aims.log_gain(tensor([[3.992]] * 2), tensor([[1e-6], [5]]), cells).value.exp()
+    assert sure.item() == pytest.approx(0.008)
+    assert vague < sure
+
+
 def test_a_hopeless_point_still_has_a_slope_towards_feasibility():
     aims, means = Aims(2, "maximize", {1: (0, 1)}), tensor([[1, 500], [1, -500]])
     value, by_mean, _ = aims.log_gain(means, torch.ones_like(means), cells_of(tensor([[0]])))

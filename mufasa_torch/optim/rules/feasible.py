@@ -13,7 +13,6 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from mufasa_torch.acquisition.aims import spread_of
-from mufasa_torch.acquisition.volumes import cells_beyond
 from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.rules.first_stage import locate
 from mufasa_torch.optim.rules.outlook import can_run
@@ -101,7 +100,7 @@ def look_ahead_feasibly(state: StepState, log_weight: Tensor) -> FeasibleOutlook
     is_feasible, is_inside = aims.are_met(mean), state.domain.admits(inputs)
     is_met = torch.cat([aims.are_met(outcomes.table.Y), is_feasible[..., state.observed :]], dim=-1)
     is_incumbent = state.is_target & is_met & is_inside
-    confirmed = cells_beyond(merits, is_incumbent, reference)
+    confirmed = aims.cells(merits, is_incumbent, reference)
 
     std[..., aims.objectives] = _BLUR * spread.unsqueeze(-2)
     log_gains = aims.log_gain(mean.movedim(-2, 0), std.movedim(-2, 0), confirmed).value
@@ -113,7 +112,7 @@ def look_ahead_feasibly(state: StepState, log_weight: Tensor) -> FeasibleOutlook
     options = inputs.take_along_dim(order.unsqueeze(-1), dim=-2).movedim(-2, 0)
     is_runnable = can_run(state, options)
     is_leading = torch.zeros_like(is_open).scatter(-1, order, is_runnable.movedim(0, -1))
-    predicted = cells_beyond(merits, is_incumbent | (is_leading & is_feasible), reference)
+    predicted = aims.cells(merits, is_incumbent | (is_leading & is_feasible), reference)
 
     log_gains = log_gains.masked_fill(~(is_leading | is_incumbent).movedim(-1, 0), -math.inf)
     log_gain, best = log_gains.max(0)
