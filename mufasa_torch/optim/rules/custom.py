@@ -12,7 +12,7 @@ from torch import Tensor
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.target_model import TargetModel
-from mufasa_torch.optim.arguments import SourceModel
+from mufasa_torch.optim.domains import SourceModel
 from mufasa_torch.optim.rules.paper import Decision, Locate, because
 from mufasa_torch.optim.rules.second_stage import best_offers
 from mufasa_torch.optim.search.climbs import Score

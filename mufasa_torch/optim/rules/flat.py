@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mufasa_torch.optim.arguments import SourceModel
+from mufasa_torch.optim.domains import SourceModel
 from mufasa_torch.optim.rules.paper import Decision, because
 from mufasa_torch.optim.rules.second_stage import Offers
 from mufasa_torch.optim.state import StepState

@@ -1,0 +1,184 @@
+"""Reads the arguments of `suggest` that say where it may look, and with which sources."""
+
+import math
+import operator
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, TypeAlias
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.optim.search.domain import Constraint, Domain
+from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows, is_number
+
+SourceModel: TypeAlias = MultiFidelityLVGP | StockView
+
+
+def read_domain(
+    model: SourceModel,
+    bounds: Tensor | None,
+    candidates: Tensor | None,
+    integer_dims: Sequence[int],
+    constraints: Sequence[Constraint],
+) -> Domain:
+    """The domain on the `d` inputs."""
+    structure, like = model.structure, model.train_X
+    d = structure.num_columns - 1
+    if candidates is not None:
+        check_rows("candidates", candidates, d, ", without the source column")
+        if candidates.dim() != 2 or len(candidates) == 0:
+            raise ShapeError(
+                f"`candidates` must have shape `N x {d}` with N > 0, but has shape "
+                f"{tuple(candidates.shape)}."
+            )
+        candidates = candidates.detach().to(like)
+    if bounds is None:
+        if candidates is None:
+            raise DataError("Pass `bounds`, or a pool of `candidates`.")
+        bounds = torch.stack(candidates.aminmax(dim=0))
+    check_bounds("bounds", bounds, d)
+    integers = read_integers("integer_dims", integer_dims)
+    if not all(-d <= column < d for column in integers):
+        raise DataError(f"`integer_dims` is {integers}, but there are {d} inputs.")
+
+    categories = _categories(model)
+    domain = Domain(
+        bounds.detach().to(like),
+        candidates,
+        categories,
+        integers=sorted({column % d for column in integers} - set(categories)),
+        constraints=constraints,
+    )
+    if candidates is None:
+        return _within(domain, domain.bounds, "bounds").enumerated()
+
+    check_categories("candidates", candidates, model)
+    if (candidates[:, list(domain.integers)] % 1).any():
+        raise DataError("`candidates` holds a fractional value in a column of `integer_dims`.")
+    domain = _within(domain, domain.bounds, "bounds")
+    # The whole pool stays the caller's; only rows inside the domain are of interest.
+    inside = domain.contains(candidates)
+    if not inside.any():
+        raise DataError("No row of `candidates` meets `bounds` and the constraints.")
+    return replace(domain, candidates=candidates[inside])
+
+
+def read_constraints(
+    model: SourceModel,
+    inequalities: Sequence[Constraint] | None,
+    equalities: Sequence[Constraint] | None,
+) -> list[Constraint]:
+    """Both kinds as inequalities."""
+    at_least = [_read_constraint("inequality_constraints", e, model) for e in inequalities or ()]
+    exactly = [_read_constraint("equality_constraints", e, model) for e in equalities or ()]
+    return [*at_least, *exactly, *((at, -weights, -rhs) for at, weights, rhs in exactly)]
+
+
+def read_source_domains(
+    model: SourceModel,
+    domain: Domain,
+    sources: Collection[float] | None,
+    source_bounds: Mapping[int, Tensor] | None,
+) -> dict[int, Domain]:
+    """The domain of each source that may be proposed, by ascending id."""
+    source_bounds = source_bounds or {}
+    sources = None if sources is None else read_sources(sources)
+    for name, ids in (("sources", sources or ()), ("source_bounds", source_bounds)):
+        if unknown := sorted(set(ids) - set(model.sources)):
+            raise DataError(
+                f"`{name}` names the unknown sources {unknown}; "
+                f"the model has {list(model.sources)}."
+            )
+    if sources is not None and not sources:
+        raise DataError("`sources` is empty.")
+    domains = {source: domain for source in model.sources if sources is None or source in sources}
+    for source in domains.keys() & source_bounds.keys():
+        name = f"source_bounds[{source}]"
+        check_bounds(name, source_bounds[source], domain.bounds.shape[-1])
+        domains[source] = _within(domain, source_bounds[source].detach().to(domain.bounds), name)
+    return domains
+
+
+def read_integers(name: str, values: Any) -> list[int]:
+    """One or several integers, be they Python's, NumPy's or in a tensor."""
+    if isinstance(values, Tensor | np.ndarray):
+        values = values.tolist()
+    try:
+        return list(map(operator.index, values if isinstance(values, Iterable) else [values]))
+    except TypeError:
+        raise DataError(f"`{name}` takes integers only, but is {values!r}.") from None
+
+
+def read_sources(values: Any) -> list[float]:
+    """One or several source ids. Those of a stock model may be fractional fidelities."""
+    if isinstance(values, Tensor | np.ndarray):
+        values = values.tolist()
+    ids = list(values) if isinstance(values, Iterable) else [values]
+    if not all(map(is_number, ids)):
+        raise DataError(f"`sources` takes integers or listed fidelities, but is {values!r}.")
+    return [each.item() if isinstance(each, Tensor | np.generic) else each for each in ids]
+
+
+def _categories(model: SourceModel) -> dict[int, tuple[int, ...]]:
+    """The codes of each categorical column, counted among the `d` inputs."""
+    structure = model.structure
+    return {
+        column - (column > structure.source_column): levels.ids
+        for column, levels in structure.categories
+    }
+
+
+def check_categories(name: str, inputs: Tensor, model: SourceModel) -> None:
+    for column, codes in _categories(model).items():
+        if unknown := set(inputs[..., column].unique().tolist()) - set(codes):
+            raise DataError(
+                f"`{name}` holds the unknown category {min(unknown):g} for input {column}; the "
+                f"model knows {list(codes)}. Declare others with its `cat_levels`."
+            )
+
+
+def _read_constraint(name: str, entry: Constraint, model: SourceModel) -> Constraint:
+    d, categories, like = model.structure.num_columns - 1, _categories(model), model.train_X
+    if not isinstance(entry, Sequence) or len(entry) != 3:
+        raise ShapeError(f"`{name}` must be a list of `(indices, coefficients, rhs)`.")
+    columns, rhs = read_integers(f"{name} indices", entry[0]), float(entry[2])
+    coefficients = torch.as_tensor(entry[1], dtype=like.dtype, device=like.device).detach()
+    if not columns or coefficients.shape != (len(columns),):
+        raise ShapeError(f"`{name}` needs one coefficient for each column index.")
+    if not (coefficients.isfinite().all() and math.isfinite(rhs)):
+        raise DataError(f"`{name}` holds a NaN or an infinite value.")
+    if not all(-d <= column < d and column % d not in categories for column in columns):
+        raise DataError(
+            f"`{name}` names columns {columns}, which must be non-categorical inputs among the "
+            f"{d}, not counting the source column."
+        )
+    # The coefficients of a column that is named twice add up.
+    indices, position = (torch.tensor(columns, device=like.device) % d).unique(return_inverse=True)
+    return indices, like.new_zeros(len(indices)).index_add(0, position, coefficients), rhs
+
+
+def _within(domain: Domain, box: Tensor, name: str) -> Domain:
+    """The part of `domain` inside `box`, whose discrete columns end on values that they take."""
+    lower, upper = domain.bounds[0].maximum(box[0]), domain.bounds[1].minimum(box[1])
+    whole = list(domain.integers)
+    lower[whole], upper[whole] = lower[whole].ceil(), upper[whole].floor()
+    categories = {
+        column: [code for code in codes if lower[column] <= code <= upper[column]]
+        for column, codes in domain.categories.items()
+    }
+    empty = (lower > upper).nonzero().flatten().tolist()
+    empty += [column for column, codes in categories.items() if not codes]
+    if empty:
+        raise DataError(f"`{name}` leaves no value for the inputs in columns {sorted(set(empty))}.")
+    for column, codes in categories.items():
+        lower[column], upper[column] = min(codes), max(codes)
+    domain = replace(domain, bounds=torch.stack([lower, upper]), categories=categories)
+    if domain.constraints and domain.candidates is None and domain.polytope.is_empty:
+        raise DataError(
+            f"No point within `{name}` meets `inequality_constraints` and `equality_constraints`."
+        )
+    return domain
