@@ -19,7 +19,8 @@ _HYPOTHESES = [(0.0, 1.0, 0.0), *product((_SOFT, _SHARP), (0.15, 0.6), (0.2, 0.9
 # The share of its source's usual chance that makes a row safe. The bold bar holds where chances
 # vary by luck, or a cheap source can take the risk. It tests an edge by bisection.
 _CAUTIOUS, _BOLD = 0.85, 0.45
-_SCOUTS_COST = 0.25
+# A source that costs at most this share of the target's cost is worth sending ahead of it.
+CHEAP_SHARE = 0.25
 # Sources mostly fail for one cause, so that is the presumption.
 _LOG_ODDS_OF_SHARING = 1.0
 # Whatever the cause, the close neighbours of a failed row are suspect: this share of each range.
@@ -36,7 +37,7 @@ def has_scouts(costs: Costs, domains: Mapping[int, Domain], structure: Columns) 
     ids, corner = [structure.target, *domains], next(iter(domains.values())).bounds[0]
     rows = torch.stack([with_source(corner, each, structure.source_column) for each in ids])
     target, *others = costs(rows).flatten().tolist()
-    return min(others) <= _SCOUTS_COST * target
+    return min(others) <= CHEAP_SHARE * target
 
 
 class FailureModel:

@@ -137,16 +137,14 @@ class StepState:
     def is_new(self, rows: Tensor) -> Tensor:
         """`r x batch` flags for the `r x batch x (d+1)` rows that repeat no taken or failed one."""
         limit = _SAME_ROW["box" if self.domain.candidates is None else "pool"]
-        unit = self._in_units(rows.movedim(0, -2))
-        same = torch.cdist(unit, self._in_units(self.taken), p=torch.inf) <= limit
         # Learned noise may be mere misfit of a deterministic source, where a repeat is wasted.
         is_final = self._points.take(self.model.known_noise) == 0
-        repeats = (same & is_final.unsqueeze(-2)).any(-1)
-        if self.failed.shape[-2]:
-            repeats |= (torch.cdist(unit, self._in_units(self.failed), p=torch.inf) <= limit).any(
-                -1
-            )
-        return ~repeats.movedim(-1, 0)
+        repeats = (self._distances(rows, self.taken) <= limit) & is_final
+        return ~(repeats.any(-1) | (self._distances(rows, self.failed) <= limit).any(-1))
+
+    def is_beside_taken(self, rows: Tensor, share: float) -> Tensor:
+        """`r x batch` flags for rows within this `share` of each range of one of their source."""
+        return (self._distances(rows, self.taken) <= share).any(-1)
 
     def log_chance(self, rows: Tensor) -> Tensor | float:
         """A log discount, of shape `r x batch`, on `r x batch x 1 x (d+1)` rows that may fail."""
@@ -193,6 +191,11 @@ class StepState:
     @cached_property
     def _points(self) -> EncodedRows:
         return self.model.points if self.outcomes is None else self.model.encode(self.taken)
+
+    def _distances(self, rows: Tensor, others: Tensor) -> Tensor:
+        """`r x batch x m`: how far rows lie from `batch x m` others, in the farthest column."""
+        unit = self._in_units(rows.movedim(0, -2))
+        return torch.cdist(unit, self._in_units(others), p=torch.inf).movedim(-2, 0)
 
     def _in_units(self, rows: Tensor) -> Tensor:
         """Scale rows to the domain's ranges, where other sources and categories lie far apart."""

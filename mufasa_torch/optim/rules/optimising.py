@@ -11,16 +11,24 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mufasa_torch.optim.failures import CHEAP_SHARE
 from mufasa_torch.optim.rules.feasible import FeasibleOutlook, look_ahead_feasibly
 from mufasa_torch.optim.rules.outlook import Outlook, look_ahead
 from mufasa_torch.optim.rules.paper import Decision, Locate, because
-from mufasa_torch.optim.rules.second_stage import Offers, best_offers, target_offer
+from mufasa_torch.optim.rules.second_stage import (
+    Offers,
+    best_offers,
+    rows_before_the_target,
+    target_offer,
+)
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
 # The most that the target earns of a predicted gain, as a share of the predictions' spread. It
 # keeps the cheap sources from polishing for ever an optimum that only the target can confirm.
 _RESOLUTION = 0.006
+# Two rows within this share of each range are as good as a pair.
+_BESIDE = 0.012
 
 AnyOutlook = Outlook | FeasibleOutlook
 
@@ -72,6 +80,12 @@ def optimisation_rule(state: StepState, first_stage: Locate | None) -> Decision:
         optimum, gain = _predicted_optimum(outlooks)
         x_target = optimum.where((is_for_optimum & (gain > 0)).unsqueeze(-1), x_target)
         direct = target_offer(state, x_target, log_benefit)
+        pairs = _pairing_offers(state, x_target, offers, direct)
+        is_paired = joint.is_first & is_targets_turn & pairs.log_scores.isfinite()
+        offers, reasons = (
+            pairs.where(is_paired, offers),
+            because("pairing", pairs).where(is_paired, reasons),
+        )
 
     is_direct = direct.log_scores.isfinite()
     reasons = because("improvement", direct).where(is_direct, reasons)
@@ -131,6 +145,20 @@ def _screening_offers(outlook: AnyOutlook, reserve: Tensor) -> Offers:
         return outlook.log_worth(without_source(X, state.structure.source_column), X)
 
     return best_offers(state, log_benefit, outlook.x_star, reserve=reserve)
+
+
+def _pairing_offers(state: StepState, x: Tensor, offers: Offers, direct: Offers) -> Offers:
+    """The best cheap source at the target's next `batch x d` input, unless it has been beside it.
+
+    That checks the predicted optimum, which may then move, and gives the target's run its pair. The
+    offer is the target's, at the cheap source's cost.
+    """
+    rows, is_open = rows_before_the_target(state, x, offers)
+    ratio = state.cost(rows) / state.cost(state.at_target(x))
+    log_scores = offers.log_scores.masked_fill(ratio > CHEAP_SHARE, -math.inf)
+    is_open &= (log_scores == log_scores.amax(0)) & log_scores.isfinite() & state.is_safe(rows)
+    is_open &= ~state.is_beside_taken(rows, _BESIDE)
+    return Offers(rows, (direct.log_scores.amax(0) - ratio.log()).masked_fill(~is_open, -math.inf))
 
 
 def _cheap_streak(state: StepState) -> Tensor:

@@ -22,6 +22,7 @@ REASONS = {
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
     "screening": "a cheap look at a rival to the location of interest outweighs the target",
+    "pairing": "a cheap check of the predicted optimum, before the target's first run there",
     "scouting": "the target may fail at its next input, and a cheap run would show it",
     "flat": "all results so far are equal, so the space is still being filled",
     "confirmation": "the last chance to confirm the predicted optimum on the target",

@@ -3,12 +3,10 @@
 import math
 from collections.abc import Callable
 
-import torch
-
 from mufasa_torch.optim.rules.paper import Decision, because
-from mufasa_torch.optim.rules.second_stage import Offers
+from mufasa_torch.optim.rules.second_stage import Offers, rows_before_the_target
 from mufasa_torch.optim.state import StepState
-from mufasa_torch.utils.rows import with_source, without_source
+from mufasa_torch.utils.rows import without_source
 
 
 def scout_first(state: StepState, rule: Callable[[StepState], Decision]) -> Decision:
@@ -24,13 +22,8 @@ def scout_first(state: StepState, rule: Callable[[StepState], Decision]) -> Deci
     saving = state.failures.shared_risk(row.unsqueeze(0))[0] * state.cost(row)
 
     x = without_source(row, structure.source_column)
-    rows = torch.stack(
-        [with_source(x, source, structure.source_column) for source in state.domains]
-    )
-    inside = torch.stack([domain.contains(x) for domain in state.domains.values()])
-    # A source without an offer is barred by the rule, to keep to the budget.
-    is_open = inside & state.is_new(rows) & decision.offers.log_scores.isfinite()
-    is_open &= (saving > state.cost(rows)) & (state.cost(rows) + state.cost(row) <= state.budget)
+    rows, is_open = rows_before_the_target(state, x, decision.offers)
+    is_open &= saving > state.cost(rows)
     is_open &= log_score >= decision.offers.log_scores.amax(0)
     log_scores = (log_score + (saving / state.cost(rows)).log()).masked_fill(~is_open, -math.inf)
     scouts = Offers(rows, log_scores)

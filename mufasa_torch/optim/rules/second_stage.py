@@ -8,6 +8,7 @@ from torch import Tensor
 
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.state import StepState
+from mufasa_torch.utils.rows import with_source
 
 # The most rows already sampled, and reference points, that are tried as starts.
 _MOST_SAMPLES = 128
@@ -111,3 +112,14 @@ def target_offer(state: StepState, x_star: Tensor, log_benefit: Tensor) -> Offer
         log_score if source == state.structure.target else nothing for source in state.domains
     ]
     return Offers(row.expand(len(log_scores), *row.shape), torch.stack(log_scores))
+
+
+def rows_before_the_target(state: StepState, x: Tensor, offers: Offers) -> tuple[Tensor, Tensor]:
+    """Each source's `sources x batch x (d+1)` row at `x`, and whether it may precede the target.
+
+    A source that has none of the `offers` is barred by the rule, to keep to the budget.
+    """
+    rows = torch.stack([with_source(x, s, state.structure.source_column) for s in state.domains])
+    inside = torch.stack([domain.contains(x) for domain in state.domains.values()])
+    is_affordable = state.cost(rows) + state.cost(state.at_target(x)) <= state.budget
+    return rows, inside & state.is_new(rows) & is_affordable & offers.log_scores.isfinite()

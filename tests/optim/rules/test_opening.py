@@ -45,6 +45,7 @@ def until_the_goal(cheap, goal="minimize", **options):
 def test_a_faithful_source_puts_the_first_target_run_at_the_optimum(goal, candidates):
     X = until_the_goal(faithful, goal, candidates=candidates)
     assert (X[:, 1] == 0).sum() == 1
+    assert (X[:-1, 0] - X[-1, 0]).abs().min() <= 0.012
 
 
 def test_a_source_with_its_optimum_in_the_wrong_well_does_not_hold_the_search():
