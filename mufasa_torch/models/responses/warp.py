@@ -79,7 +79,7 @@ def learn_warps(x: Tensor, y: Tensor, source: Tensor, count: int) -> Warp:
 
 def logarithms(y: Tensor, count: int) -> Warp:
     """The logarithm for each of `count` sources, whose responses `y` are all positive."""
-    centre = y.median().expand(count)
+    centre = y.min().expand(count)  # About any other, rounding could put it at the pole.
     return Warp(centre, 1 / centre)
 
 
@@ -127,12 +127,14 @@ def _options(y: Tensor, before: _Precedent | None, caution: float) -> tuple[Warp
     none = Warp(centre, torch.zeros_like(centre))
     is_led = before is not None and bool(before.warp.bend != 0)
     options = [(_followed(y, before), 0.0)] if before is not None and is_led else []
+    options = [option for option in options if option[0](y).isfinite().all()]
     if not _can_judge(y):
         return _stack([options[0][0] if options else none]), y.new_zeros(1)
     options.append((none, _AGAINST_CHANGE * is_led))
     change = caution * (not is_led) + _AGAINST_CHANGE * (before is not None)
-    if low > 0 or high < 0:
-        options.append((Warp(centre, 1 / centre), _AGAINST_LOG + change))
+    # Rounding puts a value at the pole if it is over 16 decades below the centre.
+    if (low > 0 or high < 0) and (logarithm := Warp(centre, 1 / centre))(y).isfinite().all():
+        options.append((logarithm, _AGAINST_LOG + change))
     for end in (low, high):
         # Where many responses tie at one end, a pole next to it would win by its Jacobian alone.
         is_tied = (y == end).sum() > max(1, len(y) // 10)

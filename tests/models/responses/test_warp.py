@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import torch
 
-from mufasa_torch.models.responses.warp import Warp, learn_warps
+from mufasa_torch.models.responses.warp import Warp, learn_warps, logarithms
 from tests.models.helpers import assert_close
 
 x = torch.tensor(np.random.default_rng(0).random((50, 2)))
@@ -54,6 +54,12 @@ def test_a_source_with_few_rows_follows_the_others(target_rows):
     rows = slice(10 - target_rows, None)
     warps = learn_warps(x[rows], (2 * WAVES[rows]).exp(), SOURCE[rows], 2)
     assert warps.bend[0] == warps.bend[1] > 0
+
+
+def test_no_value_is_rounded_into_a_pole():
+    y = 10 ** (20 * WAVES)
+    assert learn_warps(x, y, SOURCE, 2).at(SOURCE)(y).isfinite().all()
+    assert straightness(logarithms(y, 2), y, 1) == pytest.approx(1)
 
 
 def test_a_follower_never_reaches_the_pole():
