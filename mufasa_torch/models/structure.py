@@ -62,7 +62,8 @@ LIMITS = {
     "lengthscale": (math.log(5e-3), math.log(1e3)),
     "distance": (math.log(1e-4), math.log(5.0)),
     "category_distance": (math.log(1e-4), math.log(5.0)),
-    "separation": (math.log(1e-4), math.log(5.0)),
+    # Without a floor, a huge amplitude lets even a tiny embedding interpolate the noise.
+    "separation": (math.log(0.1), math.log(5.0)),
     "separated_distance": (math.log(1e-4), math.log(5.0)),
     "angle": (-1e3, 1e3),
     "scale": (-25.0, 25.0),
