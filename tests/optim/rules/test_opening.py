@@ -72,8 +72,8 @@ def test_a_batch_of_replicates_may_lack_the_target_in_some():
 def test_rows_outside_the_domain_lead_nowhere_and_set_no_bar():
     X = torch.cat([rows(GRID[::100, 0].tolist(), 1), rows([0.78], 0)])
     bounds = torch.tensor([[0.0], [0.5]], dtype=torch.float64)
-    step = suggest(model_of(X, faithful), bounds, COSTS, seed=0)
-    assert step.X[0].tolist() == pytest.approx([0.22, 0], abs=0.02)
+    step = suggest(model_of(X, faithful), bounds, COSTS, sources=[0], seed=0)
+    assert step.X[0, 0] == pytest.approx(0.22, abs=0.02) and step.expected_gain.isinf()
 
 
 def test_a_survey_takes_at_most_half_the_iterations():
