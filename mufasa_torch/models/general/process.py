@@ -125,21 +125,21 @@ class ModuleProcess:
 
     def _between(self, rows: Tensor, others: Tensor) -> Tensor:
         """The `batch x q x m` prior covariance."""
-        q, joint = rows.shape[-2], rows if others is rows else join_rows(rows, others)
-        skipped = 0 if others is rows else q
+        q, m = rows.shape[-2], others.shape[-2]
         # GPyTorch takes a block for symmetric if its two sides agree in a kernel's active columns,
-        # as two sources at one input do. One more column keeps the block from being square.
-        spare = int(others is not rows and others.shape[-2] == q > 0)
+        # and may then factorise it, repeated inputs or not. A spare column makes it oblong.
+        spare = int(m == q > 0)
+        if others is rows:
+            joint, left = join_rows(rows[..., :spare, :], rows), slice(spare, None)
+        else:
+            joint, left = join_rows(rows, others), slice(q)
+        right = slice(joint.shape[-2] - m - spare, None)
         with settings.lazily_evaluate_kernels(not self._is_plain), settings.debug(False):
             if self._is_plain:
-                block = self._model.covar_module(
-                    joint[..., :q, :], joint[..., skipped - spare :, :]
-                )
+                block = self._model.covar_module(joint[..., left, :], joint[..., right, :])
             else:
                 # The covariance is lazy, so only this block of it is computed.
-                block = self._model.forward(joint).lazy_covariance_matrix[
-                    ..., :q, skipped - spare :
-                ]
+                block = self._model.forward(joint).lazy_covariance_matrix[..., left, right]
             return block.to_dense()[..., spare:]
 
 
