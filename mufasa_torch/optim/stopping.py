@@ -3,7 +3,7 @@
 from mufasa_torch.models.doubt import FEWEST_ROWS
 
 # A run that gains more than the tolerance with a chance p is expected to gain more than p times it.
-_CHANCE_OF_MORE = 0.05
+_CHANCE_OF_MORE = 0.02
 
 
 def is_settled(goal: str, expected_gain: float, tolerance: float, target_rows: int) -> bool:
