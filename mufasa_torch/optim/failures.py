@@ -17,8 +17,9 @@ from mufasa_torch.utils.rows import by_row, with_source, without_source
 _SOFT, _SHARP = 1.5, 20.0
 _HYPOTHESES = [(0.0, 1.0, 0.0), *product((_SOFT, _SHARP), (0.15, 0.6), (0.2, 0.999))]
 # The share of its source's usual chance that makes a row safe. The bold bar holds where chances
-# vary by luck, or a cheap source can take the risk. It tests an edge by bisection.
+# vary by luck, and while a cheap source can test an edge that a few failures may only feign.
 _CAUTIOUS, _BOLD = 0.85, 0.45
+_CONVINCING_FAILURES = 5
 # A source that costs at most this share of the target's cost is worth sending ahead of it.
 CHEAP_SHARE = 0.25
 # Sources mostly fail for one cause, so that is the presumption.
@@ -70,7 +71,8 @@ class FailureModel:
         best = (fits.log_evidence + log_odds).argmax(0, keepdim=True)
         self._hypothesis = hypotheses.take_along_dim(best.unsqueeze(-1), dim=0)[0]
         amplitude, _, sharing = self._hypothesis.split(1, dim=-1)
-        is_bold = (amplitude < _SHARP) | ((sharing > 0.5) & has_scouts)
+        is_tested = has_scouts and failed.shape[-2] < _CONVINCING_FAILURES
+        is_bold = (amplitude < _SHARP) | ((sharing > 0.5) & is_tested)
         self._bar = torch.full_like(amplitude, _CAUTIOUS).masked_fill(is_bold, _BOLD)
         weights, whitener = (
             part.take_along_dim(best[..., None, None], dim=0)[0] for part in fits[:2]
