@@ -97,7 +97,7 @@ def test_a_campaign_finds_the_best_framework(real_data):
     campaign = Campaign(sources=costs, target="gcmc", goal="maximize", candidates=pool)
     left = 150 * 60.0  # Screening every framework cheaply would take 168 hours.
     best = response.xs("gcmc", level="source").idxmax()
-    while campaign.observations.empty or campaign.best()["id"] != best:
+    while best not in set(campaign.pareto()["id"]):  # Empty until the target has run.
         asked = campaign.ask(remaining_budget=left)  # Raises once the budget is spent.
         campaign.tell(asked.assign(y=response[asked["id"][0], asked["source"][0]]))
         left -= costs[asked["source"][0]]
