@@ -10,14 +10,14 @@ from botorch.acquisition import LogExpectedImprovement
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
 from botorch.optim import optimize_acqf
-from design_peers import design_acquisition, mfsego_constraints
-from designs import Design
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy import ndarray
-from tasks import Task
 
 from mufasa_torch import Campaign
 from mufasa_torch.utils.designs import box_design, pool_design
+from support.design_peers import design_acquisition, mfsego_constraints
+from support.designs import Design
+from support.tasks import Task
 
 
 class SearchOver(BaseException):

@@ -14,7 +14,8 @@ import torch
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 from numpy import ndarray
 from scipy.optimize import minimize
-from tasks import Task, table_task
+
+from support.tasks import Task, table_task
 
 VOLUME_SHARE = 0.9
 MFSEGO_SLACK = 1e-4  # Its own tolerance, which the goal grants to every method.

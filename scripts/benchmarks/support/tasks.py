@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
-import generated
 import numpy as np
 import pandas as pd
-from generated import Function
 from numpy import ndarray
 from scipy.optimize import minimize
+
+from support import generated
+from support.generated import Function
 
 # The goal lies this share of `Task.depth` above the optimum.
 GOAL_SHARE = 0.01

@@ -3,7 +3,7 @@
 Each size runs in a process of its own, so that its peak memory is its own. The exit status is 1
 if the peak passes 2 GB, or if the time for each candidate grows with the pool.
 
-    python scripts/benchmark_pool.py [--sizes 12500 25000 50000 100000]
+    python scripts/benchmarks pool [--sizes 12500 25000 50000 100000]
 """
 
 import argparse

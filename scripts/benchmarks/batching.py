@@ -1,6 +1,6 @@
 """Time replicates as one tensor batch against one after another, and compare their results.
 
-python scripts/benchmark_batching.py [--config simple1d_gf] [--methods mufasa] [--replicates 50]
+python scripts/benchmarks batching [--config simple1d_gf] [--methods mufasa] [--replicates 50]
 """
 
 import argparse

@@ -10,10 +10,11 @@ from botorch.acquisition.analytic import (
 )
 from botorch.acquisition.multi_objective.logei import qLogNoisyExpectedHypervolumeImprovement
 from botorch.models import SingleTaskGP
-from designs import Design
 from numpy import ndarray
-from tasks import Task
 from torch import Tensor
+
+from support.designs import Design
+from support.tasks import Task
 
 
 def design_acquisition(

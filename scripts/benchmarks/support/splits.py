@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from numpy import ndarray
-from savings import generated
+
+from support import generated
 
 OUTCOMES = {
     "cofs": ["y"],

@@ -1,12 +1,12 @@
 """Measure what cheap sources save, on problems that the defaults were not tuned on.
 
-    python scripts/savings pairs faithful useless --methods default alone botorch
-    python scripts/savings pools cofs-paired --data FOLDER
-    python scripts/savings constrained-pools front --methods default alone botorch --data FOLDER
-    python scripts/savings constrained-pairs --methods default mfsego
-    python scripts/savings pairs --measure fit --methods default fill-50 fill-75 fill-100
-    python scripts/savings pairs --measure stop --most-inputs 4
-    python scripts/savings generated --seeds 3    # the set to tune on
+    python scripts/benchmarks savings pairs faithful useless --methods default alone botorch
+    python scripts/benchmarks savings pools cofs-paired --data FOLDER
+    python scripts/benchmarks savings constrained-pools front --methods default alone --data FOLDER
+    python scripts/benchmarks savings constrained-pairs --methods default mfsego
+    python scripts/benchmarks savings pairs --measure fit --methods default fill-50 fill-75 fill-100
+    python scripts/benchmarks savings pairs --measure stop --most-inputs 4
+    python scripts/benchmarks savings generated --seeds 3    # the set to tune on
 
 A figure is the mean over the seeds, and "all" the geometric mean of those over the problems.
 The sets of published pairs and MFSEGO need the `benchmarks` extra.
@@ -17,13 +17,13 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-import designs
 import numpy as np
 import pandas as pd
-import tasks
 import torch
-from endings import FILLINGS, fit_error, stop_at_goal
-from searches import SEARCHES, cost_to_goal
+
+from support import designs, tasks
+from support.endings import FILLINGS, fit_error, stop_at_goal
+from support.searches import SEARCHES, cost_to_goal
 
 SETS = tasks.SETS | designs.SETS
 MEASURES = {"search": cost_to_goal, "fit": fit_error, "stop": stop_at_goal}

@@ -5,11 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from generated import Function
-from searches import new_campaign
-from tasks import GOAL_SHARE, Task
 
 from mufasa_torch.utils.designs import box_design
+from support.generated import Function
+from support.searches import new_campaign
+from support.tasks import GOAL_SHARE, Task
 
 FIT_BUDGET = 20
 # The share of the budget that each space-filling design gives the target.

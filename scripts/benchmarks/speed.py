@@ -1,6 +1,6 @@
 """Time this library and its peers in turn, on the same data and thread count.
 
-python scripts/benchmark_speed.py [SECTION ...] [--threads 1] [--tiny]
+python scripts/benchmarks speed [SECTION ...] [--threads 1] [--tiny]
 
 The peer's step is BoTorch's MultiTaskGP (fit capped at 300 iterations) with multi-fidelity GIBBON
 under `optimize_acqf_mixed` (5 restarts, 128 raw samples). Each section, and each size of `large`,
@@ -32,12 +32,12 @@ from botorch.optim import optimize_acqf_mixed
 from botorch.sampling import IIDNormalSampler
 from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
-from paper_runs import Run
 from torch import Tensor
 
 from mufasa_torch import MultiFidelityLVGP, Search, preposterior_variance
 from mufasa_torch.models.dense.loss import Loss
 from mufasa_torch.utils.rows import with_source
+from support.paper_runs import Run
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """How often each stage's optimum is within 1 % of a search with 20 times the effort.
 
-python scripts/benchmark_search.py [--steps 48] [--every 3] [--seeds 1] [--restarts 4]
+python scripts/benchmarks search [--steps 48] [--every 3] [--seeds 1] [--restarts 4]
 
 Along real runs, a step's searches are repeated on the very same objective, and so for the same
 location of interest and reference points. The repeat has 20 times the raw samples and restarts,
@@ -16,12 +16,12 @@ from unittest.mock import patch
 
 import numpy as np
 import torch
-from paper_runs import Run
 from torch import Tensor
 
 from mufasa_torch import Search
 from mufasa_torch.optim import NoCandidateError
 from mufasa_torch.optim.state import StepState
+from support.paper_runs import Run
 
 EFFORT = 20
 # The default rule of fitting has no first stage, so the paper's is checked as well.

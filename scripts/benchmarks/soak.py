@@ -7,7 +7,7 @@ campaigns, the signals and their delays, but not the scheduler. The exit status 
 
 Each life of a campaign is forked from this process, so that torch is imported once. Linux only.
 
-    python scripts/soak.py [--kills 200] [--seed 0]
+    python scripts/benchmarks soak [--kills 200] [--seed 0]
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Accuracy and intervals of the predictions, on real and generated tables.
 
-    python scripts/benchmark_model.py [peer] [ablation] [outliers] [more] --data FOLDER
+    python scripts/benchmarks model [peer] [ablation] [outliers] [more] --data FOLDER
 
 `peer` compares with BoTorch's MultiTaskGP, `ablation` leaves one part out of a single fit,
 `outliers` spoils one row, and `more` gives four times the cheap rows. An error is the geometric
@@ -23,10 +23,10 @@ from botorch.models import MultiTaskGP
 from botorch.models.model import Model
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy import ndarray
-from splits import Split, generated_split, real_splits, smooth_split
 
 from mufasa_torch import Campaign, MultiFidelityLVGP
 from mufasa_torch.models.structure import ROBUST_PARTS
+from support.splits import Split, generated_split, real_splits, smooth_split
 
 Method = Callable[[Split], tuple[ndarray, ndarray]]  # The mean and standard deviation.
 GENERATED_FOR_EACH_SEED = 7

@@ -1,5 +1,6 @@
 """The CPU time of a campaign's step, fit included, over that of a plain one with one outcome."""
 
+import argparse
 import time
 
 import numpy as np
@@ -45,6 +46,7 @@ def seconds(options: dict, seed: int) -> float:
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     torch.set_num_threads(1)
     seconds({}, seed=9)  # The first steps also pay for imports.
     times = pd.DataFrame(
