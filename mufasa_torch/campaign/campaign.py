@@ -13,7 +13,7 @@ from gpytorch.kernels import Kernel
 
 from mufasa_torch.campaign import storage
 from mufasa_torch.campaign.checkpoint import Files
-from mufasa_torch.campaign.checks import is_number, whole_number
+from mufasa_torch.campaign.checks import check_tolerance, is_number, whole_number
 from mufasa_torch.campaign.evaluation import Function
 from mufasa_torch.campaign.findings import Findings
 from mufasa_torch.campaign.goals import Goal, outcome_names
@@ -212,8 +212,7 @@ class Campaign(Findings):
         Returns:
             The rows that this call added to `observations`.
         """
-        if tolerance is not None and not (is_number(tolerance) and 0 < tolerance < math.inf):
-            raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
+        check_tolerance(tolerance)
         runner = Runner(
             self._planner,
             functions_by_id(functions, self._spec),

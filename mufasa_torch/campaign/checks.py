@@ -21,5 +21,10 @@ def whole_number(value: Any, name: str, *, minimum: int) -> int:
     return int(value)
 
 
+def check_tolerance(tolerance: Any) -> None:
+    if tolerance is not None and not (is_number(tolerance) and tolerance > 0):
+        raise ValueError(f"tolerance must be a positive number, not {tolerance!r}.")
+
+
 def listed(items: Iterable[Any]) -> str:
     return ", ".join(map(repr, items))

@@ -2,15 +2,19 @@
 
 import copy
 import math
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 from botorch.models import ModelListGP
 
 from mufasa_torch.campaign import views
-from mufasa_torch.campaign.checks import is_number
+from mufasa_torch.campaign.checks import check_tolerance, is_number
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.recommendation import chance_feasible, recommend
+from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.campaign.tables import Table, as_frame
 from mufasa_torch.models import MultiFidelityLVGP
@@ -129,19 +133,50 @@ class Findings:
 
     def plot(
         self,
-        kind: views.PlotKind = "convergence",
+        kind: views.PlotKind | None = None,
         *,
         ax: "Axes | None" = None,
         outcome: str | None = None,
+        inputs: Sequence[str] | None = None,
+        at: Mapping[str, Any] | None = None,
     ) -> "Axes":
-        """Draw a figure, on `ax` or a new one.
+        """Draw a figure, on `ax` or a new one. Of several panels, the first is returned.
 
         Args:
-            kind: "convergence" (best response against cost), "front" (the first two objectives),
-                "allocation" (runs of each source), or for one `outcome` "latent" (how alike the
-                sources are) and "sources" (their curves, for one input).
+            kind: Of the runs: "convergence" (the best against cost), "front", "spend" or
+                "allocation" (runs by source). Of one `outcome`: "slices" or "sources" (along each
+                input), "contour", "importance" (Sobol indices), "accuracy" (leave-one-out),
+                "agreement" (each source against the target) or "latent". By default, whichever
+                shows how far the goal is reached.
+            inputs: Those to slice along, or the two of a contour.
+            at: Values at which to hold the other inputs, in place of the predicted optimum's.
         """
-        return views.plot(self._surrogate(outcome), kind, ax)
+        # Matplotlib is slow to import, and most scripts never draw.
+        from mufasa_torch.campaign.charts import make_chart
+
+        outcome_id = self._spec.goals.outcome_id(outcome)
+        return make_chart(Review(self._planner), kind, outcome_id, inputs, at).draw(ax)
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        *,
+        tolerance: float | None = None,
+        row_labels: Sequence[object] | None = None,
+    ) -> Path:
+        """Write one HTML page that needs no network: the answers, the figures and the runs.
+
+        Args:
+            path: The file, which is returned. Only a web page is ever overwritten.
+            tolerance: The gain, or a fit's error, that is too small to go on for, as in `run`. By
+                default, a small share of how much the predictions vary.
+            row_labels: What to call the rows of `observations`, if not by their index.
+        """
+        from mufasa_torch.campaign.report import write_report
+
+        check_tolerance(tolerance)
+        write_report(Review(self._planner), Path(path), tolerance, row_labels)
+        return Path(path)
 
     def __repr__(self) -> str:
         return views.as_text(self._ledger)

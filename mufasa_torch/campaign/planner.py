@@ -74,6 +74,10 @@ class Planner:
         self.last_choices = choices or self.last_choices
         return runs
 
+    def preview(self, allowance: Allowance) -> Proposal | None:
+        """The adaptive run that `ask` would choose. Nothing is recorded, and no fit moves on."""
+        return self._second_look([], allowance) or self._step([], allowance)
+
     def _is_within(self, tolerance: float | None) -> bool:
         if tolerance is None:
             return False

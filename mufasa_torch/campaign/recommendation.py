@@ -35,7 +35,7 @@ def recommend(surrogates: Sequence[Surrogate]) -> Run:
     ledger = surrogates[0].ledger
     space, target_id = ledger.space, ledger.spec.target_id
     target = ledger.spec.sources[target_id]
-    ranking = partial(_ranking, surrogates, _safety(surrogates[0]))
+    ranking = partial(_ranking, surrogates, safety(surrogates[0]))
     if pool := ledger.pool:
         rows = pool.rows_of(target)
         if not len(rows):
@@ -77,7 +77,7 @@ def _ranking(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -
     return np.lexsort(keys)
 
 
-def _safety(surrogate: Surrogate) -> Flags:
+def safety(surrogate: Surrogate) -> Flags:
     """Which points lie in no region where runs fail. Predictions there have nothing to go by."""
     ledger, structure = surrogate.ledger, surrogate.fit().structure
     space, worked, failed = ledger.space, ledger.having("done"), ledger.having("failed")

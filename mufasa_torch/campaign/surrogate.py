@@ -1,6 +1,6 @@
 """The model of one of a campaign's outcomes."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
 from typing import Any
 
@@ -97,6 +97,12 @@ class Surrogate:
                 each._model, each._modelled = model, done
         assert self._model is not None
         return self._model
+
+    def warped(self, without: Collection[Run] = ()) -> tuple[MultiFidelityLVGP, Warp, list[Run]]:
+        """A fit with the likeliest warps whatever the goal, those warps, and the runs in it."""
+        warps = self._chosen_warps()
+        runs = [run for run in self.ledger.observed(self.outcome) if run not in without]
+        return self._fresh_fit(runs, warps) if without else self._fit_with(warps), warps, runs
 
     def as_modelled(self, limits: tuple[float, float]) -> tuple[float, ...]:
         """Limits on the target's outcome, in the units of `fit`."""

@@ -23,3 +23,17 @@ def plain_warnings() -> Iterator[None]:
         warnings.simplefilter("always", FileWarning)
         warnings.showwarning = lambda message, *_, **__: say_once("Warning", str(message))
         yield
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """End with status 2 on a mistake in the user's files, and show warnings plainly."""
+    try:
+        with plain_warnings():
+            yield
+    except ValueError as error:
+        say("Error", str(error))
+        raise typer.Exit(2) from None
+    except OSError as error:
+        say("Error", f"{error.filename}: {error.strerror}" if error.filename else str(error))
+        raise typer.Exit(2) from None

@@ -1,43 +1,30 @@
 """`mufasa suggest`: the next runs, from a study file and a table of the runs so far."""
 
-import os
-import sys
-from enum import StrEnum
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from typer import Argument, Option
+from typer import Option
 
 from mufasa_torch.campaign.files import read_study
 from mufasa_torch.campaign.files.report import report
 from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
 from mufasa_torch.campaign.files.wide import PENDING
 from mufasa_torch.campaign.limits import MAX_BATCH
-from mufasa_torch.cli.messages import plain_warnings, say
-from mufasa_torch.io.numbers import Mark
+from mufasa_torch.cli import options
+from mufasa_torch.cli.messages import plain_errors
+from mufasa_torch.cli.outputs import is_standard_output
 from mufasa_torch.io.table import Layout
 from mufasa_torch.io.writing import continuation, format_rows
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_TABLE = "The table"
-
-
-class Decimal(StrEnum):
-    point = "point"
-    comma = "comma"
-
-
-_MARKS: dict[Decimal | None, Mark] = {Decimal.point: ".", Decimal.comma: ","}
-
 
 def suggest(
-    study: Annotated[Path, Argument(help="A TOML file with the goal, inputs and sources.")],
-    runs: Annotated[Path, Argument(help="The runs so far, as CSV or .xlsx. It may be empty.")],
+    study: options.StudyFile,
+    runs: options.RunsFile,
     q: Annotated[int, Option("-q", min=1, max=MAX_BATCH, help="How many runs to suggest.")] = 1,
-    seed: Annotated[int | None, Option(min=0, help="Replaces the study's seed.")] = None,
+    seed: options.Seed = None,
     budget: Annotated[
         float | None, Option(min=0, help="What is left to spend, pending runs deducted.")
     ] = None,
@@ -46,36 +33,27 @@ def suggest(
         Option(
             "--like-table",
             help="Print rows to paste: no header, and the table's columns, separator and decimals.",
-            rich_help_panel=_TABLE,
+            rich_help_panel=options.TABLE,
         ),
     ] = False,
-    decimal: Annotated[
-        Decimal | None,
-        Option(help="The decimal mark of a number such as 1,234.", rich_help_panel=_TABLE),
-    ] = None,
-    sheet: Annotated[
-        str | None, Option(help="The sheet of a workbook.", rich_help_panel=_TABLE)
-    ] = None,
+    decimal: options.DecimalMark = None,
+    sheet: options.Sheet = None,
 ) -> None:
     """Print the next runs as CSV, and a short report on standard error.
 
     In the table, an empty response marks a pending run, and 'failed' or NaN a failed one.
     """
-    try:
-        with plain_warnings():
-            mark = _MARKS.get(decimal)
-            described = read_study(study, decimal=mark)
-            table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
-            appending = _is_standard_output(runs)
-            layout = table.layout if like_table or appending else None
-            campaign = build_campaign(described, table, seed)
-            asked = campaign.ask(q, remaining_budget=budget)
-            text = _as_csv(asked, described.spec.outcomes, layout)
-            summary = report(campaign, described.spec, table, q)
-            output = continuation(runs, text) if appending else text.encode()
-    except ValueError as error:
-        say("Error", str(error))
-        raise typer.Exit(2) from None
+    with plain_errors():
+        mark = options.MARKS.get(decimal)
+        described = read_study(study, decimal=mark)
+        table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
+        appending = is_standard_output(runs)
+        layout = table.layout if like_table or appending else None
+        campaign = build_campaign(described, table, seed)
+        asked = campaign.ask(q, remaining_budget=budget)
+        text = _as_csv(asked, described.spec.outcomes, layout)
+        summary = report(campaign, described.spec, table, q)
+        output = continuation(runs, text) if appending else text.encode()
     typer.echo(summary + "\n", err=True)
     typer.echo(output, nl=False)  # As bytes, so that the locale does not choose the encoding.
 
@@ -96,11 +74,3 @@ def _as_csv(asked: "pd.DataFrame", outcomes: list[str], layout: Layout | None) -
     rows = ([row.get(name) for name in layout.header] for row in records)
     # A spreadsheet splits pasted text at tabs.
     return format_rows(rows, layout.separator or "\t", layout.decimal)
-
-
-def _is_standard_output(path: Path) -> bool:
-    """Whether the shell is appending our output to this file."""
-    try:
-        return path.is_file() and os.path.samestat(path.stat(), os.fstat(sys.stdout.fileno()))
-    except OSError:  # Standard output is no file at all.
-        return False

@@ -12,15 +12,17 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 
-from mufasa_torch.plots.style import add_legend, method_colors, prepare_axes
+from mufasa_torch.plots.style import add_legend, legend_label, literal, method_colors, prepare_axes
 
-_LABELS = {"best": "best target value", "rrmse": "RRMSE", "cost": "infill cost"}
+_LABELS = {"best": "best target value", "regret": "regret", "rrmse": "RRMSE", "cost": "infill cost"}
+# Less than this share of the greatest regret is rounding, in the optimum or in the search.
+_LEAST_REGRET = 1e-7
 
 
 def plot_convergence(
     history: pd.DataFrame,
     *,
-    metric: Literal["best", "rrmse"] = "best",
+    metric: Literal["best", "regret", "rrmse"] = "best",
     optimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -31,11 +33,14 @@ def plot_convergence(
 
     Args:
         history: The study's table.
-        metric: "best", or "rrmse", which gets a logarithmic axis.
+        metric: "best"; or on a logarithmic axis "rrmse", or "regret": how far the best falls short
+            of `optimum`.
         optimum: The true optimum, drawn as a dashed line.
         ax: Where to draw. By default a new figure.
     """
-    rows = _measured(history, metric, ("best", "rrmse"))
+    if metric == "regret":
+        history, optimum = _with_regret(history, optimum)
+    rows = _measured(history, metric, ("best", "rrmse", "regret"))
     ax = prepare_axes(ax)
     for method, color, runs in _by_method(rows):
         values = _on_common_costs(runs, metric)
@@ -46,7 +51,7 @@ def plot_convergence(
         _draw_curve(ax, values.median(axis=1), method, color)
     if optimum is not None:
         ax.axhline(optimum, color="black", ls="--", lw=1, label="optimum")
-    if metric == "rrmse":
+    if metric != "best":
         _use_log_scale(ax, rows[metric])
     ax.set(xlabel=_LABELS["cost"], ylabel=f"{_LABELS[metric]} (thick: median)")
     ax.grid(alpha=0.25)
@@ -84,7 +89,7 @@ def plot_spread(
 def plot_final_values(
     history: pd.DataFrame,
     *,
-    metric: Literal["best", "rrmse", "cost"] = "best",
+    metric: Literal["best", "regret", "rrmse", "cost"] = "best",
     optimum: float | None = None,
     ax: Axes | None = None,
 ) -> Axes:
@@ -92,16 +97,18 @@ def plot_final_values(
 
     Args:
         history: The study's table.
-        metric: "best", "cost", or "rrmse", which gets a logarithmic axis.
+        metric: "best", "cost", or on a logarithmic axis "regret" or "rrmse".
         optimum: The true optimum, drawn as a dashed line.
         ax: Where to draw. By default a new figure.
     """
-    rows = _measured(history, metric, ("best", "rrmse", "cost"))
+    if metric == "regret":
+        history, optimum = _with_regret(history, optimum)
+    rows = _measured(history, metric, ("best", "rrmse", "cost", "regret"))
     final = rows.groupby(["method", "replicate"], observed=True).tail(1)
     ax = prepare_axes(ax)
     methods = []
     for place, (method, color, runs) in enumerate(_by_method(final)):
-        methods.append(method)
+        methods.append(literal(method))
         ax.boxplot(
             runs[metric].to_numpy(),
             positions=[place],
@@ -119,7 +126,7 @@ def plot_final_values(
     if optimum is not None:
         ax.axhline(optimum, color="black", ls="--", lw=1, label="optimum")
         add_legend(ax)
-    if metric == "rrmse":
+    if metric in ("regret", "rrmse"):
         _use_log_scale(ax, final[metric])
     ax.set_xticks(range(len(methods)), methods, rotation=25, ha="right", rotation_mode="anchor")
     ax.set(xlim=(-0.6, len(methods) - 0.4), ylabel=f"final {_LABELS[metric]}")
@@ -146,12 +153,12 @@ def plot_allocation(history: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
         # A replicate that met its goal with the start design counts too, with no samples.
         means = counts.reindex([method], fill_value=0).iloc[0] / runs["replicate"].nunique()
         shift = (index - (len(methods) - 1) / 2) * width
-        bars = ax.bar(places + shift, means, width, color=color, label=method)
+        bars = ax.bar(places + shift, means, width, color=color, label=legend_label(method))
         # Costly sources get few samples, and their bars are too short to read off the axis.
         labels = [f"{mean:.1f}" if mean else "" for mean in means]
         crowded = len(methods) * len(places) > 12
         ax.bar_label(bars, labels, fontsize="x-small", padding=2, rotation=90 if crowded else 0)
-    ax.set_xticks(places, [str(source) for source in counts.columns])
+    ax.set_xticks(places, [literal(source) for source in counts.columns])
     ax.set(xlabel="source", ylabel="infill samples (mean of replicates)")
     ax.margins(y=0.12)
     ax.grid(axis="y", alpha=0.25)
@@ -178,6 +185,23 @@ def _measured(history: pd.DataFrame, metric: str, choices: tuple[str, ...]) -> p
     return rows.iloc[np.lexsort((rows["iteration"], pd.factorize(rows["method"])[0]))]
 
 
+def _with_regret(history: pd.DataFrame, optimum: float | None) -> tuple[pd.DataFrame, float | None]:
+    """The table with a column "regret", and the height that stands for none, if any row has none.
+
+    A logarithmic axis has no zero, so such rows are drawn a little below all the others.
+    """
+    if optimum is None:
+        raise ValueError("Regret needs the optimum.")
+    gap = _measured(history, "best", ("best",))["best"] - optimum
+    # No run is far beyond the optimum, so the widest gap shows which side is the worse.
+    regret = (history["best"] - optimum) * (1 if gap.max() >= -gap.min() else -1)
+    is_none = regret <= _LEAST_REGRET * regret.max()
+    if not is_none.any():
+        return history.assign(regret=regret), None
+    floor = regret[~is_none].min() / 3 if regret.max() > 0 else 0.0
+    return history.assign(regret=regret.mask(is_none, floor)), floor
+
+
 def _by_method(rows: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
     for method, color in method_colors(rows["method"].unique()).items():
         yield method, color, rows[rows["method"] == method]
@@ -189,7 +213,9 @@ def _on_common_costs(runs: pd.DataFrame, metric: str) -> pd.DataFrame:
 
 
 def _draw_curve(ax: Axes, curve: pd.Series, method: str, color: str) -> None:
-    ax.step(curve.index, curve, where="post", color=color, lw=2.2, label=method, zorder=3)
+    ax.step(
+        curve.index, curve, where="post", color=color, lw=2.2, label=legend_label(method), zorder=3
+    )
     ax.scatter(curve.index[-1], curve.iloc[-1], s=30, color=color, zorder=4)
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import TYPE_CHECKING
 
@@ -25,6 +25,7 @@ def plot_latent_map(
     model: MultiFidelityLVGP,
     *,
     names: Mapping[int, str] | None = None,
+    correlations: Sequence[float] | None = None,
     replicate: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -35,17 +36,24 @@ def plot_latent_map(
     Args:
         model: A fitted model.
         names: A label for each source id.
+        correlations: Those of `diagnose_sources`, in the order of `model.sources`. By default the
+            map shows the prior's, which follow from the distances, and says so.
         replicate: Which replicate of a batched model to draw, as a flat index.
         ax: Where to draw. By default a new figure.
     """
     check_replicate(model, replicate)
     count, target = len(model.sources), model.sources.index(model.target_source)
     positions = model.latent_positions().reshape(-1, count, 2)[replicate].numpy(force=True)
-    correlations = model.source_correlation().reshape(-1, count, count)[replicate, target].tolist()
+    meaning = (
+        "prior correlation" if correlations is None else "correlation over the observed inputs"
+    )
+    if correlations is None:
+        prior = model.source_correlation().reshape(-1, count, count)
+        correlations = prior[replicate, target].tolist()
 
     ax = prepare_axes(ax, size=(4.8, 4.5))
     labels = []
-    for source, style in source_styles(model, names).items():
+    for source, style in source_styles(model.sources, model.target_source, names).items():
         index = model.sources.index(source)
         z1, z2 = positions[index]
         ax.plot(*positions[[target, index]].T, color=style.color, lw=0.8, ls=":")
@@ -59,7 +67,7 @@ def plot_latent_map(
     centre = (positions.max(axis=0) + positions.min(axis=0)) / 2
     reach = max(0.75 * np.ptp(positions, axis=0).max(), 0.01)
     ax.set(xlim=centre[0] + [-reach, reach], ylim=centre[1] + [-reach, reach])
-    ax.set(xlabel="$z_1$", ylabel="$z_2$", aspect="equal")
+    ax.set(xlabel=f"$z_1$\nρ: {meaning}", ylabel="$z_2$", aspect="equal")
     ax.locator_params(nbins=5)
     _spread_labels(ax, labels, positions)
     return ax

@@ -49,7 +49,7 @@ def plot_sources_1d(
     check_replicate(model, replicate)
     grid = _grid(model, bounds)
     x = grid[:, 0].numpy(force=True)
-    styles = source_styles(model, names)
+    styles = source_styles(model.sources, model.target_source, names)
     if unknown := sorted(set(functions or {}) - set(styles)):
         raise ValueError(f"functions has source ids {unknown}; the model has {model.sources}.")
     seen_x, seen_source = _split(model, model.train_X, replicate)
@@ -132,7 +132,7 @@ def plot_stages_1d(
             values = values - values.min()
         return (values / values.max().clamp_min(torch.finfo(values.dtype).tiny)).numpy(force=True)
 
-    styles = source_styles(model, names)
+    styles = source_styles(model.sources, model.target_source, names)
     benefits = shares(second_stage, torch.stack([_at_source(model, grid, s) for s in styles]))
     # Show the peak of the worst source, but not the depths between the peaks.
     floor = max(benefits.max(axis=1).min() / 30, 1e-8)

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 from zlib import crc32
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.transforms import ScaledTranslation
 
 if TYPE_CHECKING:
     from mufasa_torch.models import MultiFidelityLVGP
@@ -28,6 +30,8 @@ _METHOD_COLORS = {
 _SPARE_COLORS = ("#332288", "#117733", "#882255", "#c49a00", "#44aa99", "#222222", "#cc6677")
 _SOURCE_COLORS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#999933")
 _SOURCE_MARKERS = "s^DvPX"
+# Legends pass over a label that starts with an underscore, so this zero-width space goes first.
+_SHIELD = "\u200b"
 
 
 class SourceStyle(NamedTuple):
@@ -36,6 +40,19 @@ class SourceStyle(NamedTuple):
     label: str
     color: str
     marker: str
+
+
+def literal(name: object, longest: int | None = 40) -> str:
+    """A user's text as a label that shows that text, shortened in the middle if it is long."""
+    text = "".join(c if c.isprintable() or (c == "\n" and not longest) else " " for c in str(name))
+    if longest and len(text) > longest:
+        text = f"{text[: longest * 2 // 3]}…{text[-(longest // 3 - 1) :]}"
+    return text.replace("$", r"\$")
+
+
+def legend_label(name: object) -> str:
+    """The same for an entry of a legend."""
+    return _SHIELD * str(name).startswith("_") + literal(name, 28)
 
 
 def method_colors(methods: Iterable[str]) -> dict[str, str]:
@@ -49,14 +66,13 @@ def method_colors(methods: Iterable[str]) -> dict[str, str]:
 
 
 def source_styles(
-    model: MultiFidelityLVGP, names: Mapping[int, str] | None
+    sources: Iterable[int], target: int, names: Mapping[int, str] | None
 ) -> dict[int, SourceStyle]:
     """Give each source id a label, a colour and a marker. The target comes first, in black."""
-    names = names or {}
-    target = model.target_source
+    names = {source: legend_label(name) for source, name in (names or {}).items()}
     styles = {target: SourceStyle(names.get(target, "target"), "black", "o")}
     looks = zip(cycle(_SOURCE_COLORS), cycle(_SOURCE_MARKERS), strict=False)
-    for source in model.sources:
+    for source in sources:
         if source != target:
             styles[source] = SourceStyle(names.get(source, f"source {source}"), *next(looks))
     return styles
@@ -74,9 +90,21 @@ def prepare_axes(ax: Axes | None, size: tuple[float, float] = (7.5, 4.0)) -> Axe
     return ax
 
 
-def add_legend(ax: Axes) -> None:
-    """Put the legend beside the axes."""
-    ax.legend(loc="upper left", bbox_to_anchor=(1.01, 1.0), frameon=False, fontsize="small")
+def legend_entries(axes: Iterable[Axes]) -> dict[str, Artist]:
+    """What is labelled in any of these axes, with each label once."""
+    pairs = (zip(*ax.get_legend_handles_labels(), strict=True) for ax in axes)
+    return {label: handle for each in pairs for handle, label in each}
+
+
+def add_legend(ax: Axes, panels: Sequence[Axes] = ()) -> None:
+    """Put the legend of `panels`, by default of `ax` alone, beside `ax` and its colour bar."""
+    if entries := legend_entries(panels or [ax]):
+        look: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1.01, 1), "frameon": False}
+        if ax.child_axes:
+            inches = ScaledTranslation(1.0, 0.0, ax.figure.dpi_scale_trans)
+            look["bbox_transform"] = ax.transAxes + inches
+        for text in ax.legend(entries.values(), entries, fontsize="small", **look).get_texts():
+            text.set_text(text.get_text().removeprefix(_SHIELD))
 
 
 def check_replicate(model: MultiFidelityLVGP, replicate: int) -> None:

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -38,12 +38,14 @@ class Study:
         seed: The seed of the suggestions.
         columns: For each of "cost", "noise" and "failed" that the file speaks of, the column of
             the runs that holds it; None if none does.
+        pool_path: The file of the candidates; or None.
     """
 
     spec: Spec
     candidates: "pd.DataFrame | None" = None
     seed: int = 0
     columns: Stated = field(default_factory=dict)
+    pool_path: Path | None = None
 
 
 def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
@@ -109,7 +111,7 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
     spec = parse(inputs)
     with reported_in(table.name):
         lay_out(spec, frame)  # Its objections should name this file.
-    return study(spec, frame)
+    return replace(study(spec, frame), pool_path=pool_path)
 
 
 def to_frame(table: Table) -> "pd.DataFrame":

@@ -1,0 +1,42 @@
+"""What slices and contours share: the regions to keep out of, and the words for what is held."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from mufasa_torch.campaign.recommendation import chance_feasible
+from mufasa_torch.campaign.review.overview import Focus, Review
+from mufasa_torch.campaign.review.sections import Section, followers
+from mufasa_torch.campaign.wording import joined
+
+_IMPOSSIBLE, _INFEASIBLE, _FAILING = "breaks an input constraint", "likely infeasible", "runs fail"
+REGIONS: dict[str, dict[str, Any]] = {
+    _IMPOSSIBLE: {"facecolor": "#f3efe6", "edgecolor": "#cfc7b4", "hatch": "..", "zorder": 1.5},
+    _INFEASIBLE: {"facecolor": (1, 1, 1, 0.25), "edgecolor": "0.55", "hatch": "//", "zorder": 1.5},
+    _FAILING: {"facecolor": (1, 1, 1, 0.25), "edgecolor": "#e58b8b", "hatch": "xx", "zorder": 1.5},
+}
+
+
+def mark_regions(review: Review, section: Section) -> dict[str, ndarray]:
+    """Flags for a section's points in each of the `REGIONS` that it meets."""
+    points, allowed = section.points, section.allowed
+    flags = {_IMPOSSIBLE: ~allowed, _FAILING: allowed & ~review.is_safe(points)}
+    if review.has_models:
+        flags[_INFEASIBLE] = allowed & (chance_feasible(review.surrogates, points) < 0.5)
+    return {region: each for region, each in flags.items() if each.any()}
+
+
+def holding(review: Review, focus: Focus, sections: Sequence[Sequence[int]]) -> list[str]:
+    """Sentences on what becomes of the other inputs, in sections along these columns."""
+    space = review.space
+    if len(sections[0]) == len(space.names):
+        return []
+    sentences = [f"The other inputs are held at the {focus.name}."]
+    moving = np.flatnonzero(np.any([followers(space, each) for each in sections], axis=0))
+    if len(moving):
+        texts = dict.fromkeys(each.text for each in space.constraints if each.is_equality)
+        names = joined(space.names[at] for at in moving)
+        sentences.append(f"To keep {joined(texts, 3)}, {names} can move as well.")
+    return sentences

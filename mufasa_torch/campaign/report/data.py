@@ -1,0 +1,114 @@
+"""The answers about the data: which sources earn their cost, and which rows look wrong."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.report.parts import Answer, Grid
+from mufasa_torch.campaign.review import Review
+from mufasa_torch.campaign.review.surprises import ROWS_FOR_EACH_SUSPECT
+from mufasa_torch.campaign.review.worth import FEWEST_PAIRS, Worth, judge_source
+from mufasa_torch.campaign.screening import is_wild, wild_values
+from mufasa_torch.campaign.wording import cell, counted, joined, number
+
+_MOST_ROWS_NAMED = 10
+# In the table, and before the sources' names in the verdict.
+_WORDS = {
+    Worth.EARNS: ("earns its cost", "Worth the cost"),
+    Worth.PROMISING: ("looks useful, unconfirmed", "Promising"),
+    Worth.TOO_DEAR: ("related, but too dear", "Too dear"),
+    Worth.UNRELATED: ("no sign of use", "No sign of use"),
+    Worth.DOUBTFUL: ("not clear yet", "Not clear yet"),
+    Worth.UNKNOWN: ("too early to tell", "Too early to tell"),
+}
+
+
+def which_sources(review: Review) -> Answer:
+    spec = review.spec
+    if len(spec.sources) == 1:
+        return Answer(f"There is only the target, {spec.target}.")
+    tables = [each.diagnostics() for each in review.surrogates]
+    worths, rows = {}, []
+    for source, name in enumerate(spec.source_names):
+        correlations = [table["correlation"].iloc[source] for table in tables]
+        shown, words = [""] * len(tables), "the target"
+        if source != spec.target_id:
+            each = [judge_source(review, source, *pair) for pair in enumerate(correlations)]
+            # An outcome that a source does not give says nothing of it.
+            known = [worth for worth in each if worth != Worth.UNKNOWN]
+            worths[name] = max(known, default=Worth.UNKNOWN)
+            words = _WORDS[worths[name]][0] + " (data only)" * (not spec.sources[source].available)
+            shown = [
+                f"{rho:.2f}" if np.isfinite(rho) and len(review.rows(source, at)) > 1 else ""
+                for at, rho in enumerate(correlations)
+            ]
+        done, failed, spend = tables[0].iloc[source][["count", "failed", "spend"]]
+        rows.append([name, words, f"{done + failed:,.0f}", number(spend, 4), *shown])
+
+    verdicts = [
+        f"{lead}: {joined(names)}."
+        for worth, (_, lead) in _WORDS.items()
+        if (names := [name for name in worths if worths[name] == worth])
+    ]
+    grounds = [
+        "A source earns its cost if it follows the target closely enough for its price, and the "
+        "target's own results confirm that. Each is judged alone, so two good ones may overlap."
+    ]
+    if Worth.UNKNOWN in worths.values():
+        grounds.append(f"It takes {FEWEST_PAIRS} results of a source, and of the target, to tell.")
+    headings = [f"correlation in {name}" for name in spec.outcomes]
+    header = ["", "verdict", "runs", "spend", *(headings if len(tables) > 1 else ["correlation"])]
+    is_wasteful = min(worths.values()) <= Worth.TOO_DEAR
+    is_open = min(worths.values()) < Worth.EARNS
+    tone = "warning" if is_wasteful else "open" if is_open else "good"
+    return Answer(" ".join(verdicts), grounds, Grid(header, rows), tone)  # type: ignore[arg-type]
+
+
+def doubts(review: Review) -> dict[Run, str]:
+    """What is wrong with each row that looks so, in words that follow its name."""
+    spec, found = review.spec, {}
+    if any(map(is_wild, review.told)):
+        for run, wild in wild_values(review.space, review.told).items():
+            what = "lies far from all the other results" if wild.is_outlier else "looks like a code"
+            what += "" if wild.is_outlier else " for a failure, or a divergence"
+            found[run] = (
+                f"{spec.outcomes[wild.outcome]} = {cell(wild.value)} {what}. The model leaves it "
+                "out, as a failed run."
+            )
+    for outcome, name in enumerate(spec.outcomes):
+        for run, expected in review.surprises(outcome):
+            y = run.values[outcome] or 0.0
+            found[run] = (
+                f"{name} = {cell(y)}, where the other runs predict about "
+                f"{number(expected, apart=abs(y - expected))}. It is an error or a sharp feature. "
+                "The model still uses it: check it, and take it out if it is wrong."
+            )
+    return {run: found[run] for run in review.told if run in found}
+
+
+def which_rows(review: Review, found: Mapping[Run, str], labels: Mapping[Run, str]) -> Answer:
+    grounds = [
+        f"Row {labels[run]} ({review.spec.source_names[run.source]}): {found[run]}"
+        for run in list(found)[:_MOST_ROWS_NAMED]
+    ]
+    if len(found) > len(grounds):
+        grounds.append(f"And {len(found) - len(grounds):,} more.")
+
+    def named(rows: list[Run]) -> str:
+        return f"{'row' if len(rows) == 1 else 'rows'} {joined(labels[run] for run in rows)}"
+
+    if outside := [review.told[at] for at in np.flatnonzero(~review.space.allows(review.points))]:
+        grounds.append(f"Outside the bounds or input constraints, yet used: {named(outside)}.")
+    if failed := [run for run in review.told if run.status == "failed" and run not in found]:
+        grounds.append(f"{counted(len(failed), 'run')} failed: {named(failed)}.")
+    counts = np.bincount(review.sources[~review.failed], minlength=len(review.spec.sources))
+    few = np.flatnonzero((counts > 0) & (counts < ROWS_FOR_EACH_SUSPECT))
+    if len(few):
+        names = joined(review.spec.source_names[at] for at in few)
+        grounds.append(f"Too few results to check against each other: {names}.")
+    if found:
+        return Answer(f"Check {named(list(found))}.", grounds, tone="warning")
+    if counts.max() < ROWS_FOR_EACH_SUSPECT:
+        return Answer("Too early to tell.", grounds, tone="open")
+    return Answer("No result stands out.", grounds, tone="good")

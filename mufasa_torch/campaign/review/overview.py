@@ -1,0 +1,115 @@
+"""A campaign at one moment, with what several figures and answers share."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from mufasa_torch.campaign.planner import Planner
+from mufasa_torch.campaign.recommendation import recommend, safety
+from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.review.importance import Importance, weigh_inputs
+from mufasa_torch.campaign.review.scaled_fit import ScaledFit
+from mufasa_torch.campaign.review.surprises import Surprise, find_surprises
+from mufasa_torch.utils.designs import sobol_points
+
+_SAMPLE_SIZE = 1024
+
+
+class Focus(NamedTuple):
+    """The point that slices go through, and what to call it."""
+
+    point: ndarray
+    name: str
+
+
+class Review:
+    """Each result is worked out when first needed, so a review must not outlive a `tell`.
+
+    Attributes:
+        told: The `n` runs of `observations`.
+        points, sources, costs: Theirs, `n x d`, `n` and `n`.
+        values: `n x outcomes`, NaN where one is missing and throughout a run that failed.
+        failed: `n` flags.
+        fit, importance, surprises: Functions of an outcome's id.
+        predictions: Likewise: the target's, over the part of `sample` where its runs work.
+    """
+
+    def __init__(self, planner: Planner) -> None:
+        ledger = self.ledger = planner.ledger
+        self.planner, self.surrogates = planner, planner.surrogates
+        self.spec, self.space = ledger.spec, ledger.space
+        self.told = ledger.having("done", "failed")
+        self.points = ledger.points(self.told)
+        self.sources = np.array([run.source for run in self.told], dtype=int)
+        self.costs = np.array([run.cost for run in self.told], dtype=float)
+        self.failed = np.array([run.status == "failed" for run in self.told], dtype=bool)
+        nothing = (None,) * len(self.surrogates)
+        values = [run.values if run.status == "done" else nothing for run in self.told]
+        self.values = np.array(values, dtype=float).reshape(-1, len(nothing))
+
+        self.fit: Callable[[int], ScaledFit] = cache(lambda at: ScaledFit(self.surrogates[at]))
+        self.importance: Callable[[int], Importance] = cache(
+            lambda at: weigh_inputs(self.surrogates[at], self.sample)
+        )
+        self.surprises: Callable[[int], list[Surprise]] = cache(
+            lambda at: find_surprises(self.fit(at)) if ledger.observed(at) else []
+        )
+        self.predictions: Callable[[int], dict[str, ndarray]] = cache(
+            lambda at: self.surrogates[at].predict(self._safe_sample())
+        )
+
+    @property
+    def has_models(self) -> bool:
+        """Whether the target has given every outcome."""
+        return all(each.has_model for each in self.surrogates)
+
+    def rows(self, source: int, outcome: int) -> ndarray:
+        """The positions in `told` of a source's results."""
+        return np.flatnonzero((self.sources == source) & ~np.isnan(self.values[:, outcome]))
+
+    @cached_property
+    def sample(self) -> ndarray:
+        """Points that stand for the target's domain: all allowed, and candidates in a pool."""
+        target, pool = self.spec.sources[self.spec.target_id], self.ledger.pool
+        rng = np.random.default_rng(self.planner.seed)
+        if pool:
+            rows = pool.rows_of(target)
+            return pool.points[rng.permutation(rows if len(rows) else pool.allowed)[:_SAMPLE_SIZE]]
+        return self.space.from_unit(sobol_points(_SAMPLE_SIZE, len(self.spec.inputs), rng), target)
+
+    @cached_property
+    def is_safe(self) -> Callable[[ndarray], ndarray]:
+        """Flags for the `m x d` points that lie in no region where the target's runs fail."""
+        modelled = [each for each in self.surrogates if self.ledger.observed(each.outcome)]
+        return safety(modelled[0]) if modelled else lambda points: np.ones(len(points), dtype=bool)
+
+    @cached_property
+    def optimum(self) -> Run | None:
+        """That of `recommend`, if the campaign has one."""
+        pool, target = self.ledger.pool, self.spec.sources[self.spec.target_id]
+        is_closed = pool is not None and not len(pool.rows_of(target))
+        if self.spec.goal == "fit" or self.spec.goals.has_front or is_closed:
+            return None
+        return recommend(self.surrogates) if self.has_models else None
+
+    @cached_property
+    def focus(self) -> Focus:
+        if self.optimum:
+            return Focus(self.ledger.points([self.optimum])[0], "predicted optimum")
+        if self.spec.goals.has_front and (front := self.ledger.front()):
+            return Focus(self.ledger.points(front)[len(front) // 2], "middle of the front")
+        unit = self.space.to_unit(self.sample)
+        point = self.sample[np.linalg.norm(unit - unit.mean(0), axis=1).argmin()]
+        if self.ledger.pool:
+            return Focus(point, "most central candidate")
+        target = self.spec.sources[self.spec.target_id]
+        middle = self.space.from_unit(np.full(len(point), 0.5), target)
+        point = np.where(self.space.system()[0].any(axis=0), point, middle)
+        return Focus(point, "middle of the domain")
+
+    def _safe_sample(self) -> ndarray:
+        is_safe = self.is_safe(self.sample)
+        return self.sample[is_safe] if is_safe.any() else self.sample

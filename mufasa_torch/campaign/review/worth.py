@@ -1,0 +1,100 @@
+"""Whether a cheap source follows the target closely enough for what it costs."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+from scipy.spatial import KDTree
+from scipy.special import ndtri
+
+from mufasa_torch.campaign.review.overview import Review
+from mufasa_torch.campaign.space import ROUNDING_TOLERANCE
+
+FEWEST_PAIRS = 4
+_FEWEST_PAIRS_TO_DISMISS = 6
+# However cheap a source is, a weaker correlation cannot be told from none.
+_LOWEST_BAR = 0.5
+_Z_CONFIRMED = float(ndtri(0.975))
+
+
+class Worth(IntEnum):
+    """From the worst verdict to the best. Of several outcomes, a source gets its best."""
+
+    UNRELATED = 0
+    TOO_DEAR = 1
+    UNKNOWN = 2
+    DOUBTFUL = 3
+    PROMISING = 4
+    EARNS = 5
+
+
+class Pairs(NamedTuple):
+    """The target's `n` results within a source's bounds, beside that source's values there.
+
+    Attributes:
+        own: The source's values, from its own results only: the target's must not vouch for them.
+        target: The target's results.
+        is_run: Flags for the inputs at which the source was run. The others are interpolated.
+    """
+
+    own: ndarray
+    target: ndarray
+    is_run: ndarray
+
+
+def pair_up(review: Review, source: int, outcome: int) -> Pairs:
+    space, own = review.space, review.rows(source, outcome)
+    rows = review.rows(review.spec.target_id, outcome)
+    inside = space.inside(review.points[rows], review.spec.sources[source])
+    rows = rows[(inside | ~space.inside(review.points[rows])).all(axis=1)]
+    if len(own) < 2 or not len(rows):
+        return Pairs(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
+    points = review.points[rows]
+    gaps, _ = KDTree(space.to_unit(review.points[own])).query(
+        space.to_unit(points), p=np.inf, distance_upper_bound=ROUNDING_TOLERANCE
+    )
+    values = review.fit(outcome).predict(points, source, alone=True)
+    return Pairs(values, review.values[rows, outcome], np.isfinite(gaps))
+
+
+def needed_correlation(cost_ratio: float) -> float:
+    """The correlation from which a source with this share of the target's cost pays for itself.
+
+    With the best split of a budget, a control variate leaves `sqrt(1 - ρ²) + ρ sqrt(ratio)` of
+    the error of the target alone. This is where that falls below 1.
+    """
+    return 2 * math.sqrt(cost_ratio) / (1 + cost_ratio) if cost_ratio < 1 else math.inf
+
+
+def judge_source(review: Review, source: int, outcome: int, correlation: float) -> Worth:
+    """Weigh the model's `correlation`, that of `diagnostics`, against the evidence of the pairs.
+
+    Neither will do alone. A model is sure too early, and a search keeps the target's runs so near
+    the optimum that their pairs may understate a good source.
+    """
+    pairs, target = pair_up(review, source, outcome), review.spec.target_id
+    if min(len(pairs.own), len(review.rows(source, outcome))) < FEWEST_PAIRS:
+        return Worth.UNKNOWN
+    fit = review.fit(outcome)
+    proven = _least_correlation(fit.scaled(pairs.own, source), fit.scaled(pairs.target, target))
+    strength, bar = max(abs(correlation), proven), _LOWEST_BAR
+    own_cost, target_cost = (review.costs[review.sources == at].mean() for at in (source, target))
+    if review.spec.sources[source].available and review.spec.sources[target].available:
+        bar = max(bar, needed_correlation(own_cost / target_cost if target_cost else 0.0))
+    if strength >= bar:
+        return Worth.EARNS if proven > 0 else Worth.PROMISING
+    if len(pairs.own) < _FEWEST_PAIRS_TO_DISMISS:
+        return Worth.DOUBTFUL
+    if proven > 0:
+        return Worth.TOO_DEAR if strength >= _LOWEST_BAR else Worth.DOUBTFUL
+    return Worth.UNRELATED if strength < _LOWEST_BAR else Worth.DOUBTFUL
+
+
+def _least_correlation(x: ndarray, y: ndarray) -> float:
+    """The lower end of Fisher's 95 % interval for the size of their correlation."""
+    if not (np.ptp(x) > 1e-9 * np.abs(x).max() and np.ptp(y) > 0):
+        return 0.0
+    size = min(abs(np.corrcoef(x, y)[0, 1]), 1 - 1e-12)
+    return max(math.tanh(math.atanh(size) - _Z_CONFIRMED / math.sqrt(len(x) - 3)), 0.0)
