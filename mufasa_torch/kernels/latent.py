@@ -15,6 +15,8 @@ from torch.nn.functional import pad
 from mufasa_torch.kernels.levels import Levels
 
 INITIAL_DISTANCE = 0.3
+# Its square is lost in rounding, and yet its logarithm is finite, as priors and fits need.
+_NO_SEPARATION = 1e-9
 
 
 def embed(log_distance: Tensor, angle: Tensor, reference: int) -> Tensor:
@@ -116,6 +118,13 @@ class LatentKernel(Kernel):
             for first, second in zip(x1.unbind(-1), x2.unbind(-1), strict=True)
         ]
         return math.prod(factors[1:], start=factors[0])
+
+    def _load_from_state_dict(self, state: dict[str, Any], prefix: str, *rest: Any) -> None:
+        # An embedding that was saved without a separation must give the kernel that it gave then.
+        if self.log_separation is not None and f"{prefix}log_distance" in state:
+            none = torch.full_like(self.log_separation, math.log(_NO_SEPARATION))
+            state.setdefault(f"{prefix}log_separation", none)
+        super()._load_from_state_dict(state, prefix, *rest)
 
 
 def look_up(table: Tensor, rows: Tensor, columns: Tensor, diag: bool = False) -> Tensor:

@@ -33,3 +33,17 @@ def test_unrelated_levels_are_not_overfitted():
     (error, coverage), free = error_and_coverage(), error_and_coverage(without=["separation"])
     assert error < free[0]
     assert coverage > 0.85 > free[1]
+
+
+def test_a_state_saved_without_a_separation_predicts_as_it_did_and_can_be_refitted():
+    rng = np.random.default_rng(0)
+    x, codes = rng.random(24), np.arange(24) % 4
+    X = at(torch.tensor(np.column_stack([x, codes])), 0)
+    Y = torch.tensor(np.sin(5 * x) + np.cos(codes) * x).unsqueeze(-1)
+    saved = MultiFidelityLVGP(X[:16], Y[:16], cat_dims=[1], without=["separation"]).fit()
+    model, state = MultiFidelityLVGP(X[:16], Y[:16], cat_dims=[1]), saved.state_dict()
+    model.load_state_dict(state)
+    assert state.keys() == saved.state_dict().keys() != model.state_dict().keys()
+    assert_close(model.posterior(X[16:]).mean, saved.posterior(X[16:]).mean)
+    assert_close(model.posterior(X[16:]).variance, saved.posterior(X[16:]).variance)
+    assert (model.fit(warm_start=model).posterior(X[16:]).mean - Y[16:]).abs().mean() < 0.2
