@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from mufasa_torch.campaign.pool import Pool
 from mufasa_torch.campaign.receipts import Outcome, Receipt
 from mufasa_torch.campaign.record import Run, Status
 from mufasa_torch.campaign.results import tidy_runs
-from mufasa_torch.campaign.screening import news_of_wild, screened
+from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
 from mufasa_torch.campaign.tables import Table, numbers, plain, positions, require
@@ -38,7 +38,7 @@ class Ledger:
 
     @property
     def runs(self) -> tuple[Run, ...]:
-        """Every run. One whose response is wild has that response, and yet counts as failed."""
+        """Every run. A wild response counts as missing."""
         return self._runs
 
     @runs.setter
@@ -54,6 +54,25 @@ class Ledger:
     def observed(self, outcome: int) -> list[Run]:
         """The runs that have a value of this outcome."""
         return [run for run in self.having("done") if run.value(outcome) is not None]
+
+    def setbacks(self) -> list[Run]:
+        """The runs that show where to keep out: they failed, or lack an outcome that was due.
+
+        One is due once its source has given it. From the target the objectives always are, and
+        all outcomes in a run that the campaign made itself. Older rows may never have had one.
+        """
+        spec, setbacks = self.spec, []
+        given: dict[int, set[int]] = defaultdict(set)
+        for run in self.having("done", "failed"):
+            has = {at for at, y in enumerate(run.values) if y is not None}
+            due = given[run.source] = given[run.source] | has
+            if run.source == spec.target_id:
+                due = due.union(
+                    range(len(spec.outcomes if run.attempts else spec.goals.objectives))
+                )
+            if run.status == "failed" or due != has:
+                setbacks.append(run)
+        return setbacks
 
     def known_outcomes(self) -> set[str]:
         return {name for at, name in enumerate(self.spec.outcomes) if self.observed(at)}
@@ -188,12 +207,12 @@ class Ledger:
         )
         if results:
             for at, name in enumerate(self.spec.outcomes):
-                columns[name] = np.array([run.value(at) for run in runs], dtype=float)
+                columns[name] = np.array([as_told(run).value(at) for run in runs], dtype=float)
             columns["cost"] = np.array([run.cost for run in runs], dtype=float)
             if any(run.noise is not None for run in runs):
                 columns["noise"] = np.array([run.noise for run in runs], dtype=float)
             columns["failed"] = np.array([run.status == "failed" for run in runs], dtype=bool)
-            if columns["failed"].any():
+            if columns["failed"].any() or any(map(is_wild, runs)):
                 columns["failure_reason"] = [run.failure_reason for run in runs]
         labels = [
             *(self.pool.labels if self.pool else ()),

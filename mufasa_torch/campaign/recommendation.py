@@ -80,8 +80,9 @@ def _ranking(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -
 def safety(surrogate: Surrogate) -> Flags:
     """Which points lie in no region where runs fail. Predictions there have nothing to go by."""
     ledger, structure = surrogate.ledger, surrogate.fit().structure
-    space, worked, failed = ledger.space, ledger.having("done"), ledger.having("failed")
-    if not failed:
+    space, failed = ledger.space, ledger.setbacks()
+    worked = [run for run in ledger.having("done") if run not in failed]
+    if not (failed and worked):
         return lambda points: np.ones(len(points), dtype=bool)
     domain = Domain(as_tensor(space.scale()), categories=space.cat_levels)
     rows = encode_runs(ledger, worked), encode_runs(ledger, failed)

@@ -23,6 +23,7 @@ class Run:
     cost: float
     status: Status = "pending"
     values: Values = ()  # One for each outcome, None where it is missing. Empty without any.
+    told: Values = ()  # The same as they were told, if some are wild and so count as missing.
     noise: float | None = None  # The variance of the first.
     failure_reason: str | None = None
     candidate: int | None = None  # Its row in the pool.

@@ -201,12 +201,18 @@ class Runner:
             attempt.receipt.discard()
         else:
             self._finish(run, outcome)
-            failed = self.ledger.runs[-1].status == "failed"  # A wild response is a failure too.
-            self.failures_in_a_row[run.source] = failed * (self.failures_in_a_row[run.source] + 1)
-            if failed:
-                self.last_failure[run.source] = self.ledger.runs[-1].failure_reason
+            self._count_failures(self.ledger.runs[-1])
         del self.in_flight[run]
         return attempt.receipt
+
+    def _count_failures(self, run: Run) -> None:
+        """A run of the target is in vain without an objective, whatever else it gives."""
+        spec = self.ledger.spec
+        needed = spec.goals.objectives if run.source == spec.target_id else spec.outcomes
+        failed = all(run.value(at) is None for at in range(len(needed)))
+        self.failures_in_a_row[run.source] = failed * (self.failures_in_a_row[run.source] + 1)
+        if failed:
+            self.last_failure[run.source] = run.failure_reason or "it gave no objective"
 
     def _finish(self, run: Run, outcome: Outcome) -> None:
         known, is_new = self.ledger.known_outcomes(), not self.ledger.has_worked(run.source)

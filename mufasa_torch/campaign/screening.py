@@ -1,4 +1,4 @@
-"""Runs with a wild response count as failed, and keep their value.
+"""A wild response counts as missing, so a run with no other has failed. The run keeps the value.
 
 A response is wild if `sentinels.py` knows it on sight, or if it is an outlier among the rest.
 That is a verdict and no part of the record: it is reached anew at each change, and never saved.
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.record import Run, Status
 from mufasa_torch.campaign.responses import outliers_among, results_of
 from mufasa_torch.campaign.sentinels import describe_wild, find_wild
 from mufasa_torch.campaign.space import Space
@@ -24,12 +24,14 @@ class Wild(NamedTuple):
 
 
 def is_wild(run: Run) -> bool:
-    return run.status == "failed" and bool(run.values)
+    return bool(run.told)
 
 
 def as_told(run: Run) -> Run:
     """A run without the verdict on it."""
-    return replace(run, status="done", failure_reason=None) if is_wild(run) else run
+    if not is_wild(run):
+        return run
+    return replace(run, status="done", values=run.told, told=(), failure_reason=None)
 
 
 def screened(space: Space, runs: Sequence[Run]) -> tuple[Run, ...]:
@@ -39,8 +41,15 @@ def screened(space: Space, runs: Sequence[Run]) -> tuple[Run, ...]:
     def judged(run: Run) -> Run:
         if run not in wild:
             return as_told(run)
-        reason = f"the response was {wild[run].value:g}, which is taken for a code or a divergence"
-        return run if is_wild(run) else replace(run, status="failed", failure_reason=reason)
+        told, aside = as_told(run).values, {each.outcome for each in wild[run]}
+        values = tuple(None if at in aside else y for at, y in enumerate(told))
+        if is_wild(run) and values == run.values:
+            return run
+        reason = (
+            f"the response was {wild[run][0].value:g}, which is taken for a code or a divergence"
+        )
+        status: Status = "failed" if set(values) == {None} else "done"
+        return replace(run, status=status, values=values, told=told, failure_reason=reason)
 
     return tuple(map(judged, runs))
 
@@ -69,26 +78,23 @@ def news_of_wild(
     wild = wild_values(space, told) if new else {}
     return describe_wild(
         [
-            (
-                place,
-                spec.outcomes[wild[run].outcome],
-                wild[run].value,
-                spec.sources[run.source].name,
-            )
+            (place, spec.outcomes[each.outcome], each.value, spec.sources[run.source].name)
             for run, place in new.items()
-        ]
+            for each in wild[run]
+        ],
+        len(spec.outcomes),
     )
 
 
-def wild_values(space: Space, runs: Sequence[Run]) -> dict[Run, Wild]:
-    """For each run with a wild value, the first that it has."""
-    wild: dict[Run, Wild] = {}
+def wild_values(space: Space, runs: Sequence[Run]) -> dict[Run, list[Wild]]:
+    """Those of each run that has any."""
+    wild: dict[Run, list[Wild]] = {}
     for outcome in range(max((len(run.values) for run in runs), default=0)):
-        told = [(run, y) for run in runs if (y := run.value(outcome)) is not None]
+        told = [(run, y) for run in runs if (y := as_told(run).value(outcome)) is not None]
         codes = set(find_wild([y for _, y in told], [run.source for run, _ in told]))
         for at in codes:
-            wild.setdefault(told[at][0], Wild(outcome, told[at][1], is_outlier=False))
+            wild.setdefault(told[at][0], []).append(Wild(outcome, told[at][1], is_outlier=False))
         rest = [pair for at, pair in enumerate(told) if at not in codes]
-        for at in outliers_among(space, results_of([run for run, _ in rest], outcome)):
-            wild.setdefault(rest[at][0], Wild(outcome, rest[at][1], is_outlier=True))
+        for at in outliers_among(space, results_of([as_told(run) for run, _ in rest], outcome)):
+            wild.setdefault(rest[at][0], []).append(Wild(outcome, rest[at][1], is_outlier=True))
     return wild

@@ -20,8 +20,8 @@ def second_look(ledger: Ledger, chosen: Sequence[Run], left: Allowance) -> Run |
     if left.narrowed or not any(map(is_wild, ledger.runs)):
         return None
     for suspect, wild in wild_values(ledger.space, ledger.runs).items():
-        is_open = wild.is_outlier and suspect.source in left.sources
-        if is_open and _would_lead(ledger, suspect, wild) and _is_alone(ledger, suspect, chosen):
+        would_lead = any(each.is_outlier and _would_lead(ledger, suspect, each) for each in wild)
+        if would_lead and suspect.source in left.sources and _is_alone(ledger, suspect, chosen):
             run = _next_to(ledger, suspect)
             if run and run.cost <= left.budget:
                 return run
@@ -30,7 +30,7 @@ def second_look(ledger: Ledger, chosen: Sequence[Run], left: Allowance) -> Run |
 
 def _would_lead(ledger: Ledger, suspect: Run, wild: Wild) -> bool:
     goal = ledger.spec.goals.objectives.get(ledger.spec.outcomes[wild.outcome])
-    own = (run for run in ledger.runs if run.source == suspect.source and not is_wild(run))
+    own = (run for run in ledger.runs if run.source == suspect.source)
     values = [y for run in own if (y := run.value(wild.outcome)) is not None]
     is_lower = wild.value < min(values, default=wild.value)
     is_higher = wild.value > max(values, default=wild.value)

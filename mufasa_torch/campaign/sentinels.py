@@ -36,12 +36,14 @@ def find_wild(responses: Sequence[float], sources: Sequence[Hashable]) -> list[i
     return [at for at, (y, s) in enumerate(zip(responses, sources, strict=True)) if y in wild[s]]
 
 
-def describe_wild(found: Sequence[tuple[str, str, float, str]]) -> str:
+def describe_wild(found: Sequence[tuple[str, str, float, str]], outcomes: int) -> str:
     """The warning about some wild values, each given with its place, column and source."""
+    verdict = "failed" if outcomes == 1 else "missing"
     return first_lines(
         [
             f"{place}, column {column!r}: {y:g} is far from the other results, and looks like "
-            f"a code for a failure of {source!r} or a divergence. It is kept, and counts as failed."
+            f"a code for a failure of {source!r} or a divergence. It is kept, and counts as "
+            f"{verdict}."
             for place, column, y, source in found
         ]
     )

@@ -13,6 +13,7 @@ from botorch.models import ModelListGP
 from botorch.models.model import ModelList
 from torch import Tensor
 
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.fitting.together import fit_together
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
@@ -133,6 +134,13 @@ class OutcomeTable(NamedTuple):
         is_given = (source @ (~Y.isnan()).double() > 0) | (source.sum(-1, keepdim=True) == 0)
         is_given[..., structure.sources.reference, :] = True
         return cls(X, Y, is_given)
+
+    def fullest_rows(self, structure: Columns) -> Tensor:
+        """The rows that lack no outcome of their source or, if all do, the fewest."""
+        source = structure.sources.one_hot(self.X[..., structure.source_column]).double()
+        gaps = (self.Y.isnan() & (source @ self.is_given.double() > 0)).sum(-1)
+        is_fullest = gaps == gaps.amin(-1, keepdim=True)
+        return self.X[..., is_fullest.reshape(-1, gaps.shape[-1]).any(0), :]
 
 
 def _equal_rows(first: Tensor, second: Tensor) -> Tensor:

@@ -96,7 +96,8 @@ def read_state(
     failures = None
     if failed.shape[-2]:
         scouted = has_scouts(cost_of, domains, structure)
-        failures = FailureModel(taken, failed, domain, structure, scouted)
+        worked = taken if outcomes is None else outcomes.table.fullest_rows(structure)
+        failures = FailureModel(worked, failed, domain, structure, scouted)
     return StepState(
         model=model.snapshot(),
         goal=goal,

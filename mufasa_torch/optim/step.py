@@ -119,7 +119,7 @@ def suggest(
         q: The number of rows. Each is chosen with those before it pending.
         X_pending: `(batch) x p x (d+1)` rows under way.
         X_failed: `(batch) x f x (d+1)` rows that failed. The step learns from them where
-            each source fails, and keeps out.
+            each source fails, and keeps out. They may include rows that lack one outcome.
         candidates: An `N x d` pool to choose from.
         sources: The sources that may be proposed; by default all of the model's.
         source_bounds: A `2 x d` box for each source that covers only part of the domain.

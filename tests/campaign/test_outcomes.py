@@ -79,13 +79,44 @@ def test_a_bad_result_is_refused_whole(table, message):
     assert c.observations.empty
 
 
-def test_only_a_row_without_any_value_or_with_a_code_has_failed():
+def test_a_code_counts_as_missing_and_only_a_row_without_any_value_has_failed(tmp_path):
     c = campaign()
     c.tell({"x": 0.3, "source": "model", "energy": 1.0})
-    with pytest.warns(UserWarning, match="Row 4, column 'temp': -999"):
+    with pytest.warns(UserWarning, match="Row 4, column 'temp': -999 .* as missing"):
         c.tell(rows((1, 31), (2, 32), (3, 34), (math.nan, math.nan), (9, -999), (1, math.inf)))
-    assert c.observations["failed"].tolist() == [False] * 4 + [True, True, False]
+    assert c.observations["failed"].tolist() == [False] * 4 + [True, False, False]
+    assert c.observations["temp"][5] == -999 and "-999" in c.observations["failure_reason"][5]
     assert c.best()["energy"] == 3
+    energy, temp = (each.train_Y.flatten().tolist() for each in c.model.models)
+    assert (energy, temp) == (pytest.approx([1, 1, 2, 3, 9, 1]), pytest.approx([31, 32, 34]))
+    c.save(tmp_path / "c.json")
+    assert_frame_equal(Campaign.load(tmp_path / "c.json").observations, c.observations)
+
+
+@pytest.mark.parametrize("outcome", ["energy", "temp"])
+def test_the_search_keeps_out_of_a_region_in_which_one_outcome_is_missing(outcome):
+    c = campaign(outcome_constraints=["temp <= 60"])
+    for source, function, count in (("model", model, 11), ("rig", cell, 4)):
+        for x in np.linspace(0, 1, count):
+            gap = {outcome: math.nan} if x > 0.55 else {}
+            c.tell(function(x) | gap | {"x": x, "source": source})
+    assert c.ask(2)["x"].between(0.4, 0.6).all()
+    assert 0.4 < c.recommend()["x"] < 0.6
+
+
+def test_rows_from_before_an_outcome_was_measured_close_no_region():
+    c = campaign()
+    c.tell([model(x) | {"x": x, "source": "model"} for x in np.linspace(0, 1, 8)])
+    c.tell([cell(x) | {"x": x, "source": "rig", "temp": None} for x in (0.4, 0.45, 0.55, 0.6)])
+    c.tell([cell(x) | {"x": x, "source": "rig"} for x in (0.1, 0.9)])
+    assert 0.4 < c.ask(sources=["rig"])["x"][0] < 0.55
+
+
+def test_a_target_that_never_gives_the_objective_is_given_up():
+    c = campaign()
+    with pytest.warns(RuntimeWarning, match="'rig' keeps failing: 2 .* no objective"):
+        c.run({"rig": lambda x: cell(x) | {"energy": None}}, 100, max_failures=1, progress=False)
+    assert len(c.observations) == 2
 
 
 def test_a_run_finds_the_optimum_at_the_limit_with_the_help_of_a_biased_model():

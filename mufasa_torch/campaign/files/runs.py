@@ -146,7 +146,7 @@ def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
         for row, y, source in wild[[outcome, "source"]].itertuples():
             found.append((f"{name}, row {row}", outcome, y, source))
     if found:
-        warn(describe_wild(found))
+        warn(describe_wild(found, len(outcomes)))
 
 
 def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
