@@ -74,7 +74,8 @@ def _headlines(ledger: Ledger) -> list[str]:
     lines.append(f"Runs: {totals(ledger)}")
     told = enumerate(ledger.having("done", "failed"))
     if wild := [str(row) for row, run in told if is_wild(run)]:
-        lines.append(f"Rows whose values look wrong, and count as failed: {joined(wild)}")
+        verdict = "failed" if len(ledger.spec.outcomes) == 1 else "missing"
+        lines.append(f"Rows whose values look wrong, and count as {verdict}: {joined(wild)}")
     if spec.goals.has_front:
         lines.append(f"Runs on the front: {len(ledger.front())}")
     elif spec.goal != "fit" and (best := ledger.best()):

@@ -69,12 +69,12 @@ def doubts(review: Review) -> dict[Run, str]:
     """What is wrong with each row that looks so, in words that follow its name."""
     spec, found = review.spec, {}
     if any(map(is_wild, review.told)):
-        for run, wild in wild_values(review.space, review.told).items():
+        for run, (wild, *_) in wild_values(review.space, review.told).items():
             what = "lies far from all the other results" if wild.is_outlier else "looks like a code"
             what += "" if wild.is_outlier else " for a failure, or a divergence"
             found[run] = (
                 f"{spec.outcomes[wild.outcome]} = {cell(wild.value)} {what}. The model leaves it "
-                "out, as a failed run."
+                f"out, as a {'failed run' if run.status == 'failed' else 'missing value'}."
             )
     for outcome, name in enumerate(spec.outcomes):
         for run, expected in review.surprises(outcome):
