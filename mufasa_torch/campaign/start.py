@@ -85,7 +85,10 @@ class StartDesign:
             if not choices:
                 break
             source = min(choices, key=lambda s: self._count(s, so_far) / max(self.sizes[s], 1))
-            if run := self.next_run(source, runs, self.allowance.after(runs).budget):
+            budget = (
+                self.allowance.after(runs).budget if source == self.target else self._spare(runs)
+            )
+            if run := self.next_run(source, runs, budget):
                 runs.append(run)
             else:
                 sources.remove(source)
@@ -103,7 +106,8 @@ class StartDesign:
         for source in others:
             wanted = np.clip(OTHERS_SPEND * costs[self.target] / costs[source], 2, 2 * d + 2)
             allowed = min(OTHERS_SHARE * budget / costs[source], most_runs) / len(others)
-            sizes[source] = int(min(wanted, allowed) + 1e-9)
+            spare = self._count(source, runs) + self._spare([]) / costs[source] / len(others)
+            sizes[source] = int(min(wanted, allowed, spare) + 1e-9)
         failed = list(filter(self._is_in_vain, runs))
         from_others = sum(
             max(size, self._count(source, runs)) - self._count(source, failed)
@@ -115,6 +119,14 @@ class StartDesign:
             wanted = self.fewest_rows - from_others
             sizes[self.target] = max(1, int(min(wanted, affordable, most_runs)))
         return sizes
+
+    def _spare(self, planned: Sequence[Run]) -> float:
+        """What the other sources may still spend, and leave the target its first run."""
+        left, cost = self.allowance.after(planned), self.costs[self.target]
+        is_untried = not self._count(self.target, [*self.ledger.runs, *planned])
+        if is_untried and self.target in left.sources and cost <= left.budget:
+            return left.budget - cost if left.iterations > 1 else 0.0
+        return left.budget
 
     def _count(self, source: int, runs: Sequence[Run]) -> int:
         # The target's failures are made up for. Another source's are not: it may never work.

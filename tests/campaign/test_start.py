@@ -106,3 +106,19 @@ def test_a_small_discrete_space_is_used_up_without_repeats():
     assert len(asked) == len(asked.drop_duplicates()) == 12
     with pytest.raises(NoCandidateError, match="Nothing is left"):
         campaign.ask()
+
+
+@pytest.mark.parametrize("goal", ["minimize", "fit"])
+@pytest.mark.parametrize(
+    "limit", [{"budget": 1000}, {"budget": 1004}, {"budget": 1008}, {"max_iterations": 7}]
+)
+def test_the_cheap_sources_leave_the_target_its_first_run(goal, limit):
+    campaign = Campaign({"a": (0, 1), "b": (0, 1)}, {"lf": 1, "hf": 1000}, "hf", goal)
+    functions = dict.fromkeys(["hf", "lf"], lambda a, b: (a - 0.3) ** 2 + b)
+    assert "hf" in set(campaign.run(functions, **limit, progress=False)["source"])
+
+
+@pytest.mark.parametrize("limit", [{"remaining_budget": 105}, {"remaining_iterations": 6}])
+def test_so_does_a_batch_that_extends_the_design(limit):
+    campaign = Campaign({"a": (0, 1)}, {"hf": 100, "lf": 1}, "hf")
+    assert campaign.ask(12, **limit)["source"].value_counts().to_dict() == {"lf": 5, "hf": 1}

@@ -37,7 +37,23 @@ def fit_rule(state: StepState, first_stage: Locate | None) -> Decision:
         target_X, reason = x_star.unsqueeze(-2), "variance"
         offers = best_offers(state, LogVarianceReduction(state.model, target_X), x_star, price)
     error = _predicted_error(state, state.at_target(reference))
+    offers = _sparing_the_target(state, offers)
     return Decision(offers, target_X, because(reason, offers), expected_gain=error)
+
+
+def _sparing_the_target(state: StepState, offers: Offers) -> Offers:
+    """There is no fit without a row of the target, so the other sources must leave it one.
+
+    Until then they may take half the iterations, and the budget but for that row.
+    """
+    is_target = offers.rows[..., state.structure.source_column] == state.structure.target
+    costs, is_open = state.cost(offers.rows), is_target & offers.log_scores.isfinite()
+    is_waiting = is_open.any(0) & ~state.is_target.any(-1)
+    is_too_dear = costs + costs.where(is_open, 0.0).sum(0) > state.budget
+    is_barred = (
+        is_waiting & ~is_target & (is_too_dear | (state.iterations <= state.taken.shape[-2]))
+    )
+    return Offers(offers.rows, offers.log_scores.masked_fill(is_barred, -math.inf))
 
 
 def _offers_for_several(state: StepState, reference: Tensor, price: Tensor) -> Iterator[Offers]:
