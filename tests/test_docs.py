@@ -36,6 +36,19 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_to_headings(page):
+    def anchors(file):
+        text = re.sub(r"^```.*?^```", "", file.read_text(encoding="utf-8"), flags=re.M | re.S)
+        headings = re.findall(r"^#+ (.*)", text, re.M)
+        return [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    links = re.findall(r"\]\(([\w./-]*)#([^)]+)\)", page.read_text(encoding="utf-8"))
+    assert [
+        (file, name) for file, name in links if name not in anchors(page.parent / (file or page))
+    ] == []
+
+
 def test_the_reference_names_every_export():
     reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
     for name in mufasa_torch.__all__:

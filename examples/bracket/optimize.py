@@ -1,6 +1,6 @@
 """Find the least stressed bracket that is light and stiff enough, with three simulators.
 
-pip install 'mufasa-torch[examples]'
+pip install ".[examples]"
 python examples/bracket/optimize.py
 """
 

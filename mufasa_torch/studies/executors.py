@@ -46,7 +46,7 @@ def open_executor(workers: int = 1, scheduler: str | None = None) -> Iterator[Ex
     try:
         from distributed import Client
     except ImportError:
-        raise StudyError("a scheduler needs Dask: pip install 'mufasa-torch[dask]'") from None
+        raise StudyError("a scheduler needs Dask: pip install distributed") from None
     try:
         client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
