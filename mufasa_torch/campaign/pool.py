@@ -1,5 +1,6 @@
 """A finite pool of candidates."""
 
+import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
-from mufasa_torch.campaign.checks import listed
+from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.limits import MAX_POOL_CELLS, MAX_POOL_ROWS, check_limit
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Source, Spec
@@ -69,6 +70,15 @@ class Pool:
 
         least = min(map(mismatch, near), default=None)
         return [candidate for candidate in near if mismatch(candidate) == least]
+
+    def as_listed(self, name: str, value: Any) -> Any:
+        """A number as the pool has it for this input, such as 0.30000000000000004 for 0.3."""
+        column = self.space.names.index(name)
+        if column in self.space.cat_levels or not is_number(value):
+            return value
+        known = self.points[:, column]
+        nearest = float(known[np.abs(known - value).argmin()])
+        return nearest if math.isclose(nearest, value) else value
 
     def columns(self) -> dict[str, list[Cell]]:
         """The pool as a mapping of columns, from which it can be built again."""

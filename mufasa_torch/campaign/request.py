@@ -6,6 +6,7 @@ from typing import Any
 
 from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.pool import Pool
 from mufasa_torch.campaign.specs import Input, Source, Spec
 from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.campaign.tables import plain
@@ -14,7 +15,7 @@ from mufasa_torch.campaign.tables import plain
 def read_request(ledger: Ledger, sources: Any, fixed: Any) -> Allowance:
     """Check these arguments of `ask`. A source that cannot keep to the fixed values is left out."""
     spec = ledger.spec
-    ids, values = _read_sources(sources, spec), _read_fixed(fixed, spec)
+    ids, values = _read_sources(sources, spec), _read_fixed(fixed, spec, ledger.pool)
     if not values:
         return Allowance(tuple(ids))
     parts = {at: _narrowed(ledger, source, values) for at, source in enumerate(spec.sources)}
@@ -40,7 +41,7 @@ def _read_sources(names: Any, spec: Spec) -> list[int]:
     return ids
 
 
-def _read_fixed(fixed: Any, spec: Spec) -> dict[str, float]:
+def _read_fixed(fixed: Any, spec: Spec, pool: Pool | None) -> dict[str, float]:
     """The values as a point holds them."""
     if fixed is not None and not hasattr(fixed, "items"):
         raise ValueError(f"fixed must map inputs to their values, not {fixed!r}.")
@@ -49,7 +50,10 @@ def _read_fixed(fixed: Any, spec: Spec) -> dict[str, float]:
         raise ValueError(
             f"fixed names {listed(unknown)}, which is not an input; they are {listed(inputs)}."
         )
-    return {name: _read_value(inputs[name], plain(value)) for name, value in fixed.items()}
+    values = {name: plain(value) for name, value in fixed.items()}
+    if pool:
+        values = {name: pool.as_listed(name, value) for name, value in values.items()}
+    return {name: _read_value(inputs[name], value) for name, value in values.items()}
 
 
 def _narrowed(ledger: Ledger, whole: Source, fixed: Mapping[str, float]) -> Source | None:

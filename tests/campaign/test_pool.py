@@ -114,3 +114,13 @@ def test_a_source_gets_only_the_candidates_within_its_bounds(limits, expected):
     asked = campaign.ask(9)
     assert sorted(asked["x"][asked["source"] == "lf"]) == expected
     assert sorted(asked["x"][asked["source"] == "hf"]) == [0.1, 0.35, 0.4]
+
+
+def test_a_fixed_value_finds_its_candidates_whatever_their_rounding():
+    grid = pd.DataFrame([(0.1 * a, b) for a in (3, 5, 7) for b in (0.0, 1.0)], columns=["a", "b"])
+    campaign = Campaign(sources={"hf": 1}, target="hf", candidates=grid)
+    for a in (0.3, 0.7):
+        assert a not in set(grid["a"])
+        assert campaign.ask(2, fixed={"a": a})["a"].tolist() == pytest.approx([a, a])
+    with pytest.raises(ValueError, match="leave no point"):
+        campaign.ask(fixed={"a": 0.301})
