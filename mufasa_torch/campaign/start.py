@@ -74,7 +74,10 @@ class StartDesign:
         return bool(done) and all(self.next_run(source, [], math.inf) is None for source in short)
 
     def next_runs(self, count: int, *, extend: bool) -> list[Run]:
-        """Up to `count` new runs: those the design lacks, then more like them if `extend`."""
+        """Up to `count` new runs: those the design lacks, then more like them if `extend`.
+
+        A batch larger than the whole design is one of few rounds, so it includes the target.
+        """
         runs: list[Run] = []
         sources = list(self.allowance.sources)
         while len(runs) < count:
@@ -82,6 +85,9 @@ class StartDesign:
             choices = [source for source in self._short(so_far) if source in sources]
             if not choices and extend:
                 choices = [source for source in sources if self.sizes[source]] or sources
+                is_due = count > sum(self.sizes) and not self._count(self.target, so_far)
+                if is_due and self.target in sources:
+                    choices = [self.target]
             if not choices:
                 break
             source = min(choices, key=lambda s: self._count(s, so_far) / max(self.sizes[s], 1))

@@ -53,7 +53,11 @@ def why_no_best(ledger: Ledger) -> str:
     spec = ledger.spec
     observed = [run for run in ledger.having("done") if run.source == spec.target_id]
     lack = "no observation yet"
-    if ledger.space.allows(ledger.points(observed)).any():
+    objectives = enumerate(spec.goals.objectives)
+    absent = [name for at, name in objectives if all(run.value(at) is None for run in observed)]
+    if observed and absent:
+        lack = f"no observation yet of {listed(absent)}"
+    elif ledger.space.allows(ledger.points(observed)).any():
         lack = f"no feasible observation yet: none is known to meet {listed(spec.goals.texts)}"
     elif observed:
         lack = "no observation within the bounds"

@@ -30,7 +30,8 @@ class SeveralOutcomes(Strategy):
 
     def batch_key(self, run: Replicate) -> Hashable:
         is_missing = run.Y.isnan()
-        return *is_missing.sum(0).tolist(), is_missing.all(-1).sum().item()
+        counts = is_missing.all(-1).sum().item(), len(_setbacks(run))
+        return *is_missing.sum(0).tolist(), *counts
 
     def fit(self, runs: list[Replicate]) -> Any:
         warm_start = None
@@ -50,5 +51,12 @@ class SeveralOutcomes(Strategy):
         return super().latent(model.models[0], count)
 
     def step_arguments(self, runs: list[Replicate]) -> dict[str, Any]:
-        failed = torch.stack([run.X[run.Y.isnan().all(-1)] for run in runs])
+        failed = torch.stack([_setbacks(run) for run in runs])
         return super().step_arguments(runs) | {"X_failed": failed if failed.numel() else None}
+
+
+def _setbacks(run: Replicate) -> Tensor:
+    """The `f x (d+1)` rows that gave nothing, or lack an outcome that their source can give."""
+    source, is_missing = run.X[:, -1], run.Y.isnan()
+    is_given = (source[:, None] == source).double() @ (~is_missing).double() > 0
+    return run.X[is_missing.all(-1) | (is_missing & is_given).any(-1)]

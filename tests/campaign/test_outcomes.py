@@ -202,3 +202,10 @@ def test_results_come_back_whole_from_a_process_of_their_own(tmp_path):
     told = Campaign.load(tmp_path / "c.json").observations
     assert told[["energy", "temp"]].to_dict("records") == [cell(x) for x in told["x"]]
     assert len(told) == 2
+
+
+def test_best_names_an_objective_that_the_target_has_not_given():
+    campaign = Campaign({"x": (0, 1)}, {"rig": 1}, "rig", outcome_constraints=["temp <= 35"])
+    campaign.tell({"x": 0.5, "source": "rig", "y": np.nan, "temp": 30})
+    with pytest.raises(ValueError, match="no observation yet of 'y'"):
+        campaign.best()

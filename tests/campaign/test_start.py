@@ -122,3 +122,10 @@ def test_the_cheap_sources_leave_the_target_its_first_run(goal, limit):
 def test_so_does_a_batch_that_extends_the_design(limit):
     campaign = Campaign({"a": (0, 1)}, {"hf": 100, "lf": 1}, "hf")
     assert campaign.ask(12, **limit)["source"].value_counts().to_dict() == {"lf": 5, "hf": 1}
+
+
+@pytest.mark.parametrize(("batches", "target_runs"), [([6], 0), ([4, 4], 0), ([7], 1), ([20], 1)])
+def test_only_a_batch_larger_than_the_design_includes_the_target(batches, target_runs):
+    campaign = box(2, [1000, 1])
+    asked = pd.concat([campaign.ask(q) for q in batches])
+    assert (asked["source"] == "s0").sum() == target_runs

@@ -1,8 +1,12 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from mufasa_torch.studies import StudyError, run_study
+from mufasa_torch.studies.several_outcomes import _setbacks
 
 PROBLEM = """
 import torch
@@ -97,3 +101,9 @@ def test_a_bad_config_is_refused_before_anything_is_written(config, change, mess
     with pytest.raises(StudyError, match=message):
         run_study(config | change, tmp_path / "out", progress=False)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_row_is_a_setback_where_it_lacks_what_its_source_gives_elsewhere():
+    rows = torch.tensor([[0, 0], [1, 0], [2, 1], [3, 1], [4, 2]])
+    values = torch.tensor([[1, 1], [1, np.nan], [1, np.nan], [2, np.nan], [np.nan, np.nan]])
+    assert _setbacks(SimpleNamespace(X=rows, Y=values))[:, 0].tolist() == [1, 4]
