@@ -16,6 +16,7 @@ from mufasa_torch.acquisition.improvement import log_improvement, log_improvemen
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
+from mufasa_torch.numerics.device import is_on_host
 from mufasa_torch.numerics.workspace import Workspace
 from mufasa_torch.utils.rows import Rescaling, with_source, without_source
 
@@ -71,15 +72,13 @@ class ClosedFormScore(DirectScore):
     """
 
     def __init__(self, model: Snapshot, targets: EncodedRows | None = None) -> None:
-        self.model, self._rows = model, model.factor.shape[-1]
-        self._anchors, self._is_of_target = model.anchors, targets is None
-        count = self._rows
+        self.model, self._anchors, self._is_of_target = model, model.anchors, targets is None
+        self._sizes = [model.factor.shape[-1], 0 if targets is None else targets.x.shape[-2]]
         if targets is not None:
             self._anchors = model.prior.anchors(model.points.extend(targets))
-            count += targets.x.shape[-2]
         self._memory = Workspace(model.factor)
-        entries = _CHUNK_ENTRIES["cpu" if model.factor.is_cpu else "other"]
-        entries //= model.batch_shape.numel() * count
+        entries = _CHUNK_ENTRIES["cpu" if is_on_host(model.factor) else "other"]
+        entries //= model.batch_shape.numel() * sum(self._sizes)
         self._chunk = max(entries, _FEWEST_CHUNK_ROWS)
 
     @property
@@ -94,7 +93,8 @@ class ClosedFormScore(DirectScore):
 
     @torch.inference_mode()
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        value, gradient = self.evaluate(self._transform(X), with_gradient=True)
+        rows = self._transform(X)
+        value, gradient = (self.evaluate if len(rows) > self._chunk else self._evaluate)(rows, True)
         return value, self._untransform(gradient)
 
     def evaluate(self, rows: Tensor, with_gradient: bool) -> list[Tensor]:
@@ -134,9 +134,10 @@ class ClosedFormScore(DirectScore):
         points, prior, pullback = self.model.prior.linearise(
             rows.squeeze(-2).movedim(0, -2), self._anchors, self._memory, with_gradient
         )
-        with_data, with_targets = prior.cross.tensor_split([self._rows], dim=-1)
+        with_data, with_targets = prior.cross.split_with_sizes(self._sizes, -1)
         whitened = torch.linalg.solve_triangular(factor, with_data.mT, upper=False).mT
-        variance = prior.variance - (whitened * whitened).sum(-1, True)
+        explained = torch.linalg.vector_norm(whitened, dim=-1, keepdim=True)
+        variance = prior.variance.addcmul(explained, explained, value=-1)
         variance = variance.clamp_min_(SMALLEST_VARIANCE)
 
         def to_rows(result: _Result) -> Tensor:
@@ -160,7 +161,7 @@ class LogVariance(ClosedFormScore):
         if not with_derivatives:
             return _Result(value)
         by_variance = prediction.variance.reciprocal()
-        return _Result(value, prediction.whitened * (-2 * by_variance), by_variance)
+        return _Result(value, prediction.whitened * (-2.0 * by_variance), by_variance)
 
 
 class LogImprovement(ClosedFormScore):
@@ -172,7 +173,7 @@ class LogImprovement(ClosedFormScore):
     def __init__(self, model: Snapshot, maximize: bool, best: Tensor | None = None) -> None:
         super().__init__(model)
         best = model.best(maximize) if best is None else best
-        target = [model.structure.sources.reference]
+        target = slice(model.structure.sources.reference, model.structure.sources.reference + 1)
         unit = model.scale[..., target].abs() * (1 if maximize else -1)
         prior_gain = model.prior_mean[..., target] - best.unsqueeze(-1)
         self._prior_gain = (prior_gain / unit).unsqueeze(-1)
@@ -206,16 +207,17 @@ class LogVarianceReduction(ClosedFormScore):
         self._unit = (targets.scale[..., :1].square() / target_X.shape[-2]).unsqueeze(-1)
 
     def _score(self, prediction: _Prediction, with_derivatives: bool) -> _Result:
-        cross = prediction.prior_cross - prediction.whitened @ self._targets.mT
+        cross = prediction.whitened @ self._targets.mT
+        cross = torch.sub(prediction.prior_cross, cross, out=cross)
         # Far from all targets the sum underflows. The floor leaves the gradient finite, and zero.
-        squares = (cross * cross).sum(-1, True).clamp_min_(1e-200)
+        squares = torch.linalg.vector_norm(cross, dim=-1, keepdim=True).square_().clamp_min_(1e-200)
         own = prediction.variance + prediction.source @ self._noise
         value = (squares / own).mul_(self._unit).log_()
         if not with_derivatives:
             return _Result(value)
-        by_cross = cross.mul_(2 / squares)
-        by_variance = own.reciprocal_().neg_()
-        by_whitened = (prediction.whitened * (-2 * by_variance)).sub_(by_cross @ self._targets)
+        by_cross, inverse = cross.div_(squares.mul_(0.5)), own.reciprocal_()
+        by_whitened = (prediction.whitened * (inverse + inverse)).sub_(by_cross @ self._targets)
+        by_variance = inverse.neg_()
         return _Result(value, by_whitened, by_variance, by_cross)
 
 

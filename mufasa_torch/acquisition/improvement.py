@@ -18,9 +18,11 @@ def log_uncertain_improvement(gain: Tensor, std: Tensor) -> Tensor:
     """`log(s h(|g| / s))`."""
     t = gain.abs() / std
     near = t.clamp_max(_ASYMPTOTE)
-    mills_ratio = math.sqrt(math.pi / 2) * torch.special.erfcx(near / math.sqrt(2))
-    bracket = torch.log1p(-near * mills_ratio) - 2 * (t.clamp_min(_ASYMPTOTE) / _ASYMPTOTE).log()
-    return std.log() - 0.5 * t.square() - 0.5 * math.log(2 * math.pi) + bracket
+    mills_ratio = torch.special.erfcx(near * math.sqrt(0.5)) * math.sqrt(math.pi / 2)
+    bracket = (near * mills_ratio).neg().log1p().sub(t.clamp_min(_ASYMPTOTE).log(), alpha=2)
+    return (std.log() + bracket).addcmul(t, t, value=-0.5) + math.log(
+        _ASYMPTOTE**2 / math.sqrt(2 * math.pi)
+    )
 
 
 def log_improvement(gain: Tensor, std: Tensor) -> Tensor:

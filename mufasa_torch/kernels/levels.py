@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mufasa_torch.numerics.device import constant
 from mufasa_torch.utils.checks import DataError
 
 
@@ -51,7 +52,7 @@ class Levels:
         optimisers relax discrete columns while they look for starting points.
         """
         column = column.detach()
-        ids = column.new_tensor(self.ids)
+        ids = constant(self.ids, column)
         nearest = (column.unsqueeze(-1) - ids).abs().min(dim=-1)
         if nearest.values.any():
             relaxed = (column != column.round()) & (column > ids[0] - 0.5)
@@ -63,10 +64,13 @@ class Levels:
                 )
         return nearest.indices
 
-    def one_hot(self, column: Tensor) -> Tensor:
-        """Map ids of shape `...` to indicators of shape `... x levels`."""
-        flags = column.unsqueeze(-1) == column.new_tensor(self.ids)
-        if flags.count_nonzero().item() != column.numel():
+    def one_hot(self, column: Tensor, is_checked: bool = False) -> Tensor:
+        """Map ids of shape `...` to indicators of shape `... x levels`.
+
+        `is_checked` says that all are among `ids`, which spares the host a look at them.
+        """
+        flags = column.unsqueeze(-1) == constant(self.ids, column)
+        if not is_checked and flags.count_nonzero().item() != column.numel():
             positions = torch.arange(len(self), device=column.device)
             flags = self.index(column).unsqueeze(-1) == positions
         return flags.to(column.dtype)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.numerics.device import select
 from mufasa_torch.utils.rows import by_row, join_rows
 
 # Two levels of a category then lie about as far apart as two random values of a number.
@@ -22,12 +23,16 @@ class EncodedRows(NamedTuple):
     rows: Tensor | None = None  # on the general path, the whole rows as `forward` takes them
 
     @classmethod
-    def of(cls, X: Tensor, structure: Columns) -> "EncodedRows":
-        return cls(
-            X[..., list(structure.continuous)] - 0.5,
-            structure.sources.one_hot(X[..., structure.source_column]),
-            tuple(levels.one_hot(X[..., column]) for column, levels in structure.categories),
+    def of(cls, X: Tensor, structure: Columns, is_checked: bool = False) -> "EncodedRows":
+        """Split `X`, with `is_checked` as in `Levels.one_hot`."""
+        source, *categories = (
+            levels.one_hot(X.select(-1, column), is_checked)
+            for column, levels in (
+                (structure.source_column, structure.sources),
+                *structure.categories,
+            )
         )
+        return cls(select(X, structure.continuous) - 0.5, source, tuple(categories))
 
     def is_target(self, structure: Columns) -> Tensor:
         """`batch x n` flags for the target's rows."""
@@ -89,9 +94,4 @@ class TrainingData(NamedTuple):
             self.y.reshape(-1, n),
             self.known_noise.expand_as(self.y).reshape(-1, n),
             self.log_jacobian.expand(batch_shape).reshape(-1),
-        )
-
-    def select(self, rows: Tensor) -> "TrainingData":
-        return TrainingData(
-            self.points.map(lambda part: part[rows]), *(part[rows] for part in self[1:])
         )

@@ -57,4 +57,7 @@ class PriorProcess(Protocol):
     def linearise(
         self, X: Tensor, anchors: Any, memory: Workspace, with_gradient: bool
     ) -> tuple[EncodedRows, PriorMoments, Pullback | None]:
-        """`encode` and `moments` in inference mode and, if asked for, the way back to `X`."""
+        """`encode` and `moments` in inference mode and, if asked for, the way back to `X`.
+
+        The rows are those of a search, so their ids are known to be valid.
+        """

@@ -1,17 +1,18 @@
 """Which terms a model has, and the hyperparameters, limits and priors that come with them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate, pairwise
-from typing import NamedTuple
+from itertools import accumulate, chain, pairwise
+from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from mufasa_torch.kernels.latent import initial_angles
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.numerics.device import constant
 
 KERNELS = ("rbf", "matern")
 ROBUST_PARTS = (
@@ -105,6 +106,10 @@ class ModelStructure(Columns):
     has_own_kernel: bool = False
     added: tuple[Block, ...] = ()
 
+    def __hash__(self) -> int:
+        # The blocks in `added` hold lists.
+        return hash((self.sources.ids, self.continuous, self.kernel, self.parts))
+
     @cached_property
     def embeddings(self) -> dict[str, Levels]:
         """The sources and each categorical column's levels, by the suffix of their blocks."""
@@ -156,22 +161,26 @@ class ModelStructure(Columns):
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
         """Name the blocks of a `batch x P` tensor. The values are views of it."""
-        return dict(zip(self.blocks, vector.split(self.sizes, dim=-1), strict=True))
+        return dict(zip(self.blocks, vector.split_with_sizes(self.sizes, -1), strict=True))
 
     def initial_vector(self, like: Tensor) -> Tensor:
         """The `P` hyperparameters of a model that has not been fitted."""
-        return like.new_tensor([value for block in self.blocks.values() for value in block.initial])
+        values = tuple(value for block in self.blocks.values() for value in block.initial)
+        return constant(values, like).clone()
 
     def limits(self, like: Tensor) -> Tensor:
         """The `2 x P` box that the fit searches."""
-        return like.new_tensor([b.limits for b in self.blocks.values() for _ in b.initial]).T
+        return self.by_entry(lambda _, block: block.limits, like).T.clone()
 
     def priors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The `3 x P` fields of `StudentT`, and `P` weights: 1 with a prior and 0 without."""
-        priors = [block.prior for block in self.blocks.values() for _ in block.initial]
-        fields = like.new_tensor([prior or StudentT(0.0, 1.0, 1.0) for prior in priors])
-        weights = torch.tensor([prior is not None for prior in priors], device=like.device)
-        return fields.T, weights.to(like)
+        fields = self.by_entry(lambda _, block: block.prior or StudentT(0.0, 1.0, 1.0), like)
+        return fields.T, self.by_entry(lambda _, block: block.prior is not None, like)
+
+    def by_entry(self, read: Callable[[str, Block], Any], like: Tensor) -> Tensor:
+        """A constant `P x ...` table of what `read` makes of each entry's named block."""
+        values = ((read(name, block),) * len(block.initial) for name, block in self.blocks.items())
+        return constant(tuple(chain(*values)), like)
 
     def _block(self, kind: str, size: int) -> Block:
         prior = PRIORS.get(kind)

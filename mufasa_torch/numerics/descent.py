@@ -1,264 +1,173 @@
-"""A box-constrained quasi-Newton method for many small, independent problems at once.
+"""The damped quasi-Newton steps of `minimize.py`, for `b` problems of `k` variables at once.
 
-SciPy's L-BFGS-B, and BoTorch's batched driver for it, step through the problems one by one in
-Python, and cannot use a known curvature. Here every operation covers all problems, while each keeps
-its own damping and leaves the batch when it has converged.
-
-A step is a hundred operations on tiny arrays, which NumPy does in half of torch's time. The
-objective may run on any device.
+A step's time goes to the number of its operations. So vectors are held as `b x 1 x k` and numbers
+as `b x 1 x 1`, which broadcast and multiply without being reshaped.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
 from typing import Any
 
-import numpy as np
-from numpy import ndarray
+import torch
+from torch import Tensor
 
 from mufasa_torch.numerics.polytope import shortest_solution
 
-# The `b` values, `b x k` gradients and, if known, positive semi-definite `b x k x k` curvatures.
-Derivatives = tuple[ndarray, ndarray, ndarray | None]
 
-
-@dataclass(frozen=True, kw_only=True)
-class Schedule:
-    """How far the steps go, and when they end.
-
-    Attributes:
-        max_iterations: The most evaluations of a problem after its first.
-        tolerance: A problem has converged when a step promises and gains less than this.
-        max_step: The most that a variable may move in a step.
-        first_step: The length of the first step where the objective gives no curvature.
-        margin: In a race, how far behind its group's leader a problem may be even at no pace.
-        head_start: The steps before the race begins, since a problem's pace says little at first.
-    """
-
-    max_iterations: int
-    tolerance: float
-    max_step: float
-    first_step: float | None = None
-    margin: float = 0.0
-    head_start: int = 5
-
-
-# A problem that is behind gets this many steps at its present pace to catch up.
-_PATIENCE = 15
-
-
-def descend(
-    objective: Callable[[ndarray, ndarray], Derivatives],
-    start: ndarray,
-    lower: ndarray,
-    upper: ndarray,
-    schedule: Schedule,
-    groups: ndarray | None = None,
-    constraints: tuple[ndarray, ndarray] | None = None,
-) -> tuple[ndarray, ndarray]:
-    """Minimise `b` functions of `k` variables by damped, projected Newton steps.
+class Descent:
+    """The state of the problems that are still running, on the device of their starts.
 
     Args:
-        objective: Takes points and the ascending indices of the problems that they belong to.
-            BFGS stands in for a curvature of `None`. A value that is not finite marks a point to
-            back away from.
-        start: The `b x k` starting points.
-        lower: `b x k` lower bounds. Equal bounds fix a variable.
-        upper: The upper bounds.
-        schedule: The effort.
-        groups: `b` indices. Where only the best of a group is wanted, its problems race, and one
-            stops once it is too far behind to win.
-        constraints: A `b x c x k` matrix and `b x c` limits, for `matrix @ x >= limits`. The
-            starts must meet them.
-
-    Returns:
-        The `b x k` minimisers and their `b` values; infinite where the start could not be
-        evaluated.
+        x, value, gradient: The starts, and the objective there.
+        curvature: `b x k x k`, or `None` for BFGS to learn it.
+        lower, upper: The box.
+        max_step: The most that a variable may move in a step.
+        first_step: The length of the first step where there is no curvature.
     """
-    best_x, index = start.clip(lower, upper), np.arange(len(start))
-    value, gradient, curvature = _with_failures_infinite(*objective(best_x, index))
-    state = best_x.copy(), value, gradient, lower, upper, schedule.max_step
-    descent = _Descent(*state) if constraints is None else _ConstrainedDescent(constraints, *state)
-    descent.begin(curvature, schedule.first_step or schedule.max_step)
-    best_value, active = value.copy(), np.isfinite(value)
-
-    for iteration in range(schedule.max_iterations):
-        if not active.any():
-            break
-        trial, promised = descent.propose()
-        if curvature is not None:
-            # Unlike that of BFGS, a known curvature's promise needs no trial to bear it out.
-            active &= promised > schedule.tolerance
-        if not active.all():
-            index, trial, promised = index[active], trial[active], promised[active]
-            descent.keep(active)
-        if len(index) == 0:
-            break
-        gain = descent.update(trial, promised, *_with_failures_infinite(*objective(trial, index)))
-        best_x[index], best_value[index] = descent.x, descent.value
-
-        active = np.maximum(promised, gain) > schedule.tolerance
-        if groups is not None and iteration >= schedule.head_start:
-            leaders = np.full(groups.max() + 1, np.inf)
-            np.minimum.at(leaders, groups, best_value)
-            behind = descent.value - leaders[groups[index]]
-            active &= behind <= schedule.margin + _PATIENCE * descent.pace
-    return best_x, best_value
-
-
-class _Descent:
-    """The state of the `b` problems that are still running."""
 
     def __init__(
         self,
-        x: ndarray,
-        value: ndarray,
-        gradient: ndarray,
-        lower: ndarray,
-        upper: ndarray,
+        x: Tensor,
+        value: Tensor,
+        gradient: Tensor,
+        curvature: Tensor | None,
+        lower: Tensor,
+        upper: Tensor,
         max_step: float,
+        first_step: float,
     ) -> None:
-        self.x, self.value, self.gradient = x, value, gradient
-        self.lower, self.upper, self.max_step = lower, upper, max_step
-        self.pace = np.full_like(value, np.nan)  # A running mean of the gain of a step.
-
-    def begin(self, curvature: ndarray | None, first_step: float) -> None:
-        """Set the curvature and damping so that the first step has a sensible length."""
-        k = self.x.shape[-1]
-        steepness = np.linalg.norm(self.gradient * self._free(), axis=-1) + 1e-12
+        self.x, self.lower, self.upper, self.max_step = x, lower, upper, max_step
+        self.value, self.gradient = _with_failures_infinite(value, gradient)
+        self.free = self._free()
+        steepness = (
+            torch.linalg.vector_norm(self.gradient * self.free, dim=-1, keepdim=True) + 1e-12
+        )
         if curvature is None:
             # All variables move about equally far, or BFGS would take long to find the flat ones.
-            slopes = 0.9 * k**0.5 * np.abs(self.gradient) + 0.1 * steepness[:, None]
-            self.curvature = (slopes / first_step)[:, :, None] * np.eye(k)
-            self.damping, self.caution = np.zeros_like(steepness), 0.0
+            slopes = 0.9 * x.shape[-1] ** 0.5 * self.gradient.abs() + 0.1 * steepness
+            self.curvature = (slopes / first_step).squeeze(1).diag_embed()
+            self.damping, self.caution = torch.zeros_like(steepness), 0.0
         else:
             # Where the curvature is flat, this holds a variable back without slowing the others.
-            self.caution = 3 / self.max_step
-            self.curvature = curvature.copy()
-            self.damping = np.minimum(0.05 * steepness / self.max_step, 1.0)
+            self.caution = 3 / max_step
+            self.curvature = curvature.where(self.value < math.inf, 0.0)
+            self.damping = (0.05 / max_step * steepness).clamp_max(1.0)
 
-    def keep(self, flags: ndarray) -> None:
-        """Drop the problems that are not flagged."""
+    def keep(self, positions: Tensor) -> None:
+        """Drop all problems but those at `positions`."""
         for name, state in vars(self).items():
-            if isinstance(state, ndarray):
-                setattr(self, name, state[flags])
+            if isinstance(state, Tensor):
+                setattr(self, name, state.index_select(0, positions))
 
-    def propose(self) -> tuple[ndarray, ndarray]:
-        """The `b x k` points to try next, and the `b` gains that the full steps promise."""
-        free = self._free()
-        system = self.curvature * (free[:, :, None] & free[:, None, :])
-        diagonal = np.einsum("bii->bi", system)
-        diagonal += 1e-12 * (diagonal + 1) + self.damping[:, None] + ~free
-        pull = -self.gradient * free
-        diagonal += self.caution * np.abs(pull)
-        step, promised = self._newton_step(system, pull)
-        step *= self.max_step / np.maximum(np.abs(step).max(-1, keepdims=True), self.max_step)
-        return np.minimum(np.maximum(self.x + step, self.lower), self.upper), promised
+    def propose(self) -> tuple[Tensor, Tensor]:
+        """The points to try next, and the gains that the full steps promise."""
+        slope = self.gradient * self.free
+        system = (self.curvature * self.free).mul_(self.free.mT)
+        diagonal = system.diagonal(0, 1, 2).unsqueeze(1)
+        # A variable that is held has neither slope nor coupling, so any positive entry serves it.
+        added = (1.0 - self.free).add_(diagonal, alpha=1e-12).add_(self.damping + 1e-12)
+        diagonal.add_(added.add_(slope.abs(), alpha=self.caution) if self.caution else added)
+        climb, promised = self._newton_step(system, diagonal, slope)
+        longest = climb.abs().amax(-1, True).clamp_min_(self.max_step)
+        trial = self.x.addcdiv(climb, longest, value=-self.max_step)
+        return trial.clamp_(self.lower, self.upper), promised
 
     def update(
         self,
-        trial: ndarray,
-        promised: ndarray,
-        value: ndarray,
-        gradient: ndarray,
-        curvature: ndarray | None,
-    ) -> ndarray:
+        trial: Tensor,
+        promised: Tensor,
+        value: Tensor,
+        gradient: Tensor,
+        curvature: Tensor | None,
+    ) -> Tensor:
         """Learn from the objective at `trial`, move there if it is better, and return the gains."""
-        step, gain = trial - self.x, self.value - value
-        accepted = gain > 0
-        expected = -_dot(self.gradient + 0.5 * _times(self.curvature, step), step)
-        # Damping of this size would about halve the step just taken.
-        halving = 2 * np.abs(promised) / np.maximum(_dot(step, step), 1e-100)
-        agrees = gain > 0.25 * np.maximum(expected, 0.0)
-        damping = np.where(agrees, self.damping / 4, self.damping * 2 + 0.25 * halving)
-        self.damping = np.minimum(damping, 1e30)
-
-        usable = np.isfinite(value)
-        if curvature is not None:
-            self.curvature = np.where(accepted[:, None, None], curvature, self.curvature)
-            usable = accepted
-        self.curvature += _secant_update(
-            self.curvature, step, (gradient - self.gradient) * self._free(), usable
+        value, gradient = _with_failures_infinite(value, gradient)
+        step, gain, accepted = trial - self.x, self.value - value, value < self.value
+        change, bend = (gradient - self.gradient).mul_(self.free), torch.bmm(step, self.curvature)
+        products = torch.bmm(torch.cat([self.gradient, bend, change, step], dim=1), step.mT)
+        slope, curved, observed, length = products.split_with_sizes([1, 1, 1, 1], 1)
+        # The model agrees if the step gains a quarter of what it predicts.
+        agrees = (gain > slope.add(curved, alpha=0.5).mul_(-0.25)).logical_and_(accepted)
+        # The added damping would take about a fifth off the step just taken.
+        raised = (self.damping + self.damping).addcdiv_(
+            promised, length.clamp_min(1e-100), value=0.5
         )
-        self.x = np.where(accepted[:, None], trial, self.x)
-        self.gradient = np.where(accepted[:, None], gradient, self.gradient)
-        self.value = np.minimum(self.value, value)
-        progress = np.maximum(gain, 0.0)
-        self.pace = np.where(np.isnan(self.pace), progress, 0.6 * self.pace + 0.4 * progress)
+        self.damping = torch.where(agrees, self.damping * 0.25, raised).clamp_max_(1e30)
+
+        if curvature is None:
+            usable = value < math.inf
+        else:
+            usable, self.curvature = accepted, torch.where(accepted, curvature, self.curvature)
+            bend = torch.bmm(step, self.curvature)
+            curved = torch.bmm(bend, step.mT)
+        self._learn(bend, change, curved, observed, usable)
+        self.x = torch.where(accepted, trial, self.x)
+        self.gradient = torch.where(accepted, gradient, self.gradient)
+        self.value = self.value.minimum(value)
+        self.free = self._free()
         return gain
 
-    def _newton_step(self, system: ndarray, pull: ndarray) -> tuple[ndarray, ndarray]:
-        step = _solve(system, pull)
-        return step, 0.5 * _dot(step, pull)
+    def _learn(
+        self, bend: Tensor, change: Tensor, expected: Tensor, observed: Tensor, usable: Tensor
+    ) -> None:
+        """The BFGS update, with Powell's damping to keep the curvature positive definite."""
+        usable, expected = usable & (expected > 1e-200), expected.clamp_min(1e-200)
+        most = 0.8 * expected
+        change = bend.lerp(change, most / (expected - observed).maximum(most))
+        pair = torch.cat([change, bend], dim=1)
+        weights = usable / torch.cat([observed.maximum(expected - most), expected.neg()], dim=1)
+        self.curvature.baddbmm_((pair * weights).mT, pair)
 
-    def _free(self) -> ndarray:
-        """Flags for the variables that can move downhill, and are not held by a bound."""
-        return (
-            ((self.x > self.lower) | (self.gradient < 0))
-            & ((self.x < self.upper) | (self.gradient > 0))
-            & (self.lower < self.upper)
-        )
+    def _newton_step(
+        self, system: Tensor, diagonal: Tensor, slope: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """The negative of the step, and its promise."""
+        factor, failed = torch.linalg.cholesky_ex(system.mT)
+        half = torch.linalg.solve_triangular(factor, slope.mT, upper=False)
+        climb = torch.linalg.solve_triangular(factor.mT, half, upper=True).mT
+        # Where rounding has left a system indefinite, its diagonal still leads downhill.
+        climb = torch.where(failed.bool().view(-1, 1, 1), slope / diagonal.abs(), climb)
+        return climb, torch.bmm(climb.nan_to_num_(0.0, 0.0, 0.0), slope.mT).mul_(0.5)
+
+    def _free(self) -> Tensor:
+        """Ones for the variables that can move downhill, and zeros for those that a bound holds."""
+        return torch.where(self.gradient.signbit(), self.upper, self.lower).ne_(self.x)
 
 
-class _ConstrainedDescent(_Descent):
-    """Each step is the exact minimum of the quadratic model within the box and the constraints."""
+class ConstrainedDescent(Descent):
+    """Each step is the exact minimum of the quadratic model within the box and the constraints.
 
-    def __init__(self, constraints: tuple[ndarray, ndarray], *state: Any) -> None:
+    SciPy finds that minimum, so these steps do pass through the host.
+
+    Args:
+        matrix, limits: `b x c x k` and `b x c`, for `matrix @ x >= limits`.
+    """
+
+    def __init__(self, matrix: Tensor, limits: Tensor, *state: Any) -> None:
         super().__init__(*state)
-        matrix, limits = constraints
-        identity = np.broadcast_to(np.eye(self.x.shape[-1]), (*self.x.shape, self.x.shape[-1]))
-        self.faces = np.concatenate([matrix, identity, -identity], axis=1)
-        self.limits = np.concatenate([limits, self.lower, -self.upper], axis=1)
+        identity = torch.ones_like(self.x).squeeze(1).diag_embed()
+        self.faces = torch.cat([matrix, identity, -identity], dim=1)
+        self.limits = torch.cat([limits.unsqueeze(1), self.lower, -self.upper], dim=-1)
 
-    def _newton_step(self, system: ndarray, pull: ndarray) -> tuple[ndarray, ndarray]:
+    def _newton_step(
+        self, system: Tensor, diagonal: Tensor, slope: Tensor
+    ) -> tuple[Tensor, Tensor]:
         # In the coordinates in which the model is round, this is a projection.
-        stiffness, axes = np.linalg.eigh(system)
-        root = axes / np.maximum(stiffness, 1e-10 * stiffness[:, -1:])[:, None] ** 0.5
-        root *= self._free()[:, :, None]
-        faces, free_step = self.faces @ root, _times(root.transpose(0, 2, 1), pull)
-        room = np.maximum(_times(self.faces, self.x) - self.limits, 0.0)
-        step = free_step + shortest_solution(faces, -room - _times(faces, free_step))
-        return _times(root, step), _dot(step, free_step - 0.5 * step)
+        stiffness, axes = torch.linalg.eigh(system)
+        root = axes * stiffness.maximum(1e-10 * stiffness[:, -1:]).rsqrt().unsqueeze(1)
+        root *= self.free.mT
+        faces, free_step = self.faces @ root, -slope @ root
+        room = (self.x @ self.faces.mT - self.limits).clamp_min(0.0)
+        systems = torch.cat([faces, -(room + free_step @ faces.mT).mT], dim=-1).numpy(force=True)
+        correction = shortest_solution(systems[..., :-1], systems[..., -1])
+        step = free_step + torch.from_numpy(correction).to(root).unsqueeze(1)
+        return -step @ root.mT, ((free_step - 0.5 * step) @ step.mT).abs()
 
-    def _free(self) -> ndarray:
-        return self.lower < self.upper
-
-
-def _with_failures_infinite(
-    value: ndarray, gradient: ndarray, curvature: ndarray | None
-) -> Derivatives:
-    failed = ~(np.isfinite(value) & np.isfinite(gradient).all(-1))
-    if failed.any():
-        value, gradient = np.where(failed, np.inf, value), np.where(failed[:, None], 0.0, gradient)
-        if curvature is not None:
-            curvature = np.where(failed[:, None, None], 0.0, curvature)
-    return value, gradient, curvature
+    def _free(self) -> Tensor:
+        return self.lower.lt(self.upper).to(self.x)
 
 
-def _solve(system: ndarray, pull: ndarray) -> ndarray:
-    try:
-        step = np.linalg.solve(system, pull[:, :, None])[:, :, 0]
-    except np.linalg.LinAlgError:
-        # One singular system must not stop the others.
-        step = _times(np.linalg.pinv(system, hermitian=True), pull)
-    return np.where(np.isfinite(step), step, 0.0)
-
-
-def _secant_update(curvature: ndarray, step: ndarray, change: ndarray, usable: ndarray) -> ndarray:
-    """What BFGS adds to the curvature, with Powell's damping to keep that positive definite."""
-    bend = _times(curvature, step)
-    expected, observed = _dot(bend, step), _dot(change, step)
-    usable = usable & (expected > 1e-200)
-    expected = np.where(usable, expected, 1.0)
-    trust = 0.8 * expected / np.maximum(expected - observed, 0.8 * expected)
-    change = bend + trust[:, None] * (change - bend)
-    pair = np.stack([change, bend], axis=1)
-    weights = usable[:, None] / np.stack([np.maximum(observed, 0.2 * expected), -expected], axis=1)
-    return (pair * weights[:, :, None]).transpose(0, 2, 1) @ pair
-
-
-def _dot(first: ndarray, second: ndarray) -> ndarray:
-    return np.einsum("bi,bi->b", first, second)
-
-
-def _times(matrix: ndarray, vector: ndarray) -> ndarray:
-    return (matrix @ vector[:, :, None])[:, :, 0]
+def _with_failures_infinite(value: Tensor, gradient: Tensor) -> tuple[Tensor, Tensor]:
+    """An infinite value and a finite gradient, where either was not finite."""
+    finite = gradient.nan_to_num(0.0, 0.0, 0.0)
+    value = (gradient - finite).sum(-1, True).add_(value)
+    return value.nan_to_num_(math.inf, math.inf, math.inf), finite

@@ -137,10 +137,10 @@ class StepState:
     def is_new(self, rows: Tensor) -> Tensor:
         """`r x batch` flags for the `r x batch x (d+1)` rows that repeat no taken or failed one."""
         limit = _SAME_ROW["box" if self.domain.candidates is None else "pool"]
-        # Learned noise may be mere misfit of a deterministic source, where a repeat is wasted.
-        is_final = self._points.take(self.model.known_noise) == 0
-        repeats = (self._distances(rows, self.taken) <= limit) & is_final
-        return ~(repeats.any(-1) | (self._distances(rows, self.failed) <= limit).any(-1))
+        repeats = ((self._distances(rows, self.taken) <= limit) & self._is_final).any(-1)
+        if self.failed.shape[-2]:
+            repeats |= (self._distances(rows, self.failed) <= limit).any(-1)
+        return ~repeats
 
     def is_beside_taken(self, rows: Tensor, share: float) -> Tensor:
         """`r x batch` flags for rows within this `share` of each range of one of their source."""
@@ -192,15 +192,23 @@ class StepState:
     def _points(self) -> EncodedRows:
         return self.model.points if self.outcomes is None else self.model.encode(self.taken)
 
+    @cached_property
+    def _is_final(self) -> Tensor:
+        # Learned noise may be mere misfit of a deterministic source, where a repeat is wasted.
+        return self._points.take(self.model.known_noise) == 0
+
     def _distances(self, rows: Tensor, others: Tensor) -> Tensor:
         """`r x batch x m`: how far rows lie from `batch x m` others, in the farthest column."""
-        unit = self._in_units(rows.movedim(0, -2))
-        return torch.cdist(unit, self._in_units(others), p=torch.inf).movedim(-2, 0)
+        unit = rows.movedim(0, -2) / self._units
+        return torch.cdist(unit, others / self._units, p=torch.inf).movedim(-2, 0)
 
-    def _in_units(self, rows: Tensor) -> Tensor:
-        """Scale rows to the domain's ranges, where other sources and categories lie far apart."""
-        width = self.domain.width.double()
-        width[list(self.domain.categories)] = 1.0
-        # Whole numbers are distinct however wide their range is.
-        width[list(self.domain.integers)] = width[list(self.domain.integers)].clamp_max(5e3)
-        return rows.double() / with_source(width, 1e-3, self.structure.source_column)
+    @cached_property
+    def _units(self) -> Tensor:
+        """The domain's `d+1` ranges, in which other sources and categories lie far apart."""
+        width = self.domain.width.double().clone()
+        for column in self.domain.categories:
+            width[column] = 1.0
+        for column in self.domain.integers:
+            # Whole numbers are distinct however wide their range is.
+            width[column].clamp_(max=5e3)
+        return with_source(width, 1e-3, self.structure.source_column)

@@ -13,6 +13,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
+from mufasa_torch.numerics.device import seeded
 from mufasa_torch.optim import arguments
 from mufasa_torch.optim.rules import custom, fitting, flat, optimising, paper, scouting
 from mufasa_torch.optim.rules.first_stage import (
@@ -194,8 +195,7 @@ def suggest(
 
     decisions, rows, reasons = [], [], []
     # An acquisition function of the user's may draw from the global generator.
-    with torch.no_grad(), torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(state.seeds[0] % 2**63)
+    with torch.no_grad(), seeded(state.seeds[0] % 2**63, state.taken.device):
         for position in range(q):
             if position:
                 state = state.after(rows[-1])

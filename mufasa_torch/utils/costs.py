@@ -7,6 +7,7 @@ from typing import TypeAlias
 from botorch.models.model import Model
 from torch import Tensor
 
+from mufasa_torch.numerics.device import constant
 from mufasa_torch.utils.checks import DataError, ShapeError, is_number
 
 CostsOption: TypeAlias = Mapping[int, float] | Model | Callable[[Tensor], Tensor]
@@ -61,12 +62,11 @@ class Costs:
 
     @staticmethod
     def _look_up(source: Tensor, table: dict[float, float]) -> Tensor:
-        distance, nearest = (source.unsqueeze(-1) - source.new_tensor(list(table))).abs().min(-1)
+        distance, nearest = (source.unsqueeze(-1) - constant(tuple(table), source)).abs().min(-1)
         # As in the model, a fractional id from a relaxed optimiser counts as the nearest one.
-        missing = (distance > 0) & (source == source.round())
-        if missing.any():
+        if distance.any() and (missing := (distance > 0) & (source == source.round())).any():
             raise DataError(f"`costs` is missing the cost of source {source[missing][0].item():g}.")
-        return source.new_tensor(list(table.values()))[nearest]
+        return constant(tuple(table.values()), source)[nearest]
 
 
 def _positive(source: int, cost: float) -> float:

@@ -27,6 +27,8 @@ def creating_on(device: torch.device) -> AbstractContextManager[object]:
 def with_source(X: Tensor, source: float, column: int) -> Tensor:
     """Insert a source column into `... x d` inputs."""
     ids = X.new_full((*X.shape[:-1], 1), source)
+    if column == X.shape[-1]:
+        return torch.cat([X, ids], dim=-1)
     return torch.cat([X[..., :column], ids, X[..., column:]], dim=-1)
 
 
@@ -42,5 +44,7 @@ def by_row(values: Tensor, source: Tensor) -> Tensor:
 
 def join_rows(rows: Tensor, more: Tensor) -> Tensor:
     """Stack `batch x n x k` rows on `batch x m x k` rows, broadcasting the batch."""
+    if rows.shape[:-2] == more.shape[:-2]:
+        return torch.cat([rows, more], dim=-2)
     batch_shape = torch.broadcast_shapes(rows.shape[:-2], more.shape[:-2])
     return torch.cat([part.expand(*batch_shape, -1, -1) for part in (rows, more)], dim=-2)

@@ -1,11 +1,8 @@
-from unittest.mock import patch
-
 import numpy as np
 import pytest
 import scipy.optimize
 import torch
 
-from mufasa_torch.numerics.descent import _solve
 from mufasa_torch.numerics.minimize import Evaluation, minimize
 
 STARTS = torch.from_numpy(np.random.default_rng(0).uniform(-0.5, 0.7, (5, 3)))
@@ -67,9 +64,15 @@ def test_a_failing_problem_disturbs_no_other(failure):
     torch.testing.assert_close(x[[0, 1, 3, 4]], clean[[0, 1, 3, 4]], rtol=0, atol=1e-12)
 
 
-def test_a_singular_system_stops_no_other():
-    systems = np.stack([np.diag([2.0, 4.0]), np.ones((2, 2))])
-    np.testing.assert_allclose(_solve(systems, np.full((2, 2), 2.0)), [[1.0, 0.5], [1.0, 1.0]])
+def test_a_system_that_cannot_be_factorised_still_leads_downhill_and_disturbs_no_other():
+    def objective(x, index):
+        value, gradient, curvature = rosenbrock(x, index)
+        curvature[index == 0] += 1e6 * (1 - torch.eye(3))
+        return Evaluation(value, gradient, curvature)
+
+    (x, value), (clean, _) = solve(objective), solve(rosenbrock)
+    assert value[0] < 0.1 * rosenbrock(STARTS, None).value[0]
+    torch.testing.assert_close(x[1:], clean[1:], rtol=0, atol=1e-12)
 
 
 def test_a_failed_start_beside_a_singular_system_stops_no_other():
@@ -78,8 +81,7 @@ def test_a_failed_start_beside_a_singular_system_stops_no_other():
         gradient = 2 * (x.sum(-1, keepdim=True) - 1).expand_as(x)
         return Evaluation(value, gradient, (2 + 0 * value)[:, None, None].expand(-1, 3, 3))
 
-    with patch("numpy.linalg.solve", side_effect=np.linalg.LinAlgError):
-        _, values = solve(objective)
+    _, values = solve(objective)
     assert values[0].isinf()
     assert values[1:].max() < 1e-10
 

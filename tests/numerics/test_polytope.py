@@ -2,10 +2,11 @@ from itertools import product
 
 import numpy as np
 import pytest
+import torch
 from scipy import stats
 from scipy.optimize import LinearConstraint, minimize
 
-from mufasa_torch.numerics.descent import Schedule, descend
+from mufasa_torch.numerics.minimize import Evaluation, Schedule, descend
 from mufasa_torch.numerics.polytope import Polytope
 
 
@@ -70,16 +71,19 @@ def test_the_descent_under_constraints_ends_where_slsqp_does():
 
     def objective(x, index):
         gap = x - centre[index]
-        return (weights[index] * np.cosh(gap)).sum(-1), weights[index] * np.sinh(gap), None
+        return (weights[index] * np.cosh(gap)).sum(-1), weights[index] * np.sinh(gap)
 
-    start = np.full((b, k), 0.2)
+    def on_tensors(x, running):
+        return Evaluation(*map(torch.from_numpy, objective(x.numpy(), running.on_host)))
+
+    start = torch.full((b, k), 0.2, dtype=torch.float64)
     schedule = Schedule(max_iterations=60, tolerance=1e-10, max_step=0.5, first_step=0.1)
-    constraints = np.tile(matrix, (b, 1, 1)), np.tile(limits, (b, 1))
-    found, _ = descend(objective, start, 0 * start, 5 * start, schedule, constraints=constraints)
+    constraints = torch.tensor(matrix).expand(b, -1, -1), torch.tensor(limits).expand(b, -1)
+    found, _ = descend(on_tensors, start, 0 * start, 5 * start, schedule, constraints=constraints)
     for index, x in enumerate(found):
         expected = minimize(
             lambda x, index=index: objective(x, index)[0],
-            start[0],
+            start[0].numpy(),
             bounds=[(0, 1)] * k,
             constraints=[LinearConstraint(matrix[0], 1, 1), LinearConstraint(matrix[2], 0.1)],
             tol=1e-12,

@@ -11,30 +11,44 @@ detail, and the second `k_d`. Both are computed at once, along a dimension of te
 times the arithmetic at the sizes that adaptive sampling works at.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mufasa_torch.kernels.detail import FINENESS
-from mufasa_torch.kernels.latent import embed, log_correlation
+from mufasa_torch.kernels.latent import log_correlation
+from mufasa_torch.models.dense.unpack import Q_FACTOR, unpack
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.structure import DEVIATIONS, ModelStructure
 from mufasa_torch.numerics.workspace import Workspace
 
 # Correlations below exp(-100) are zero to any use, and their products would be slow denormals.
 _LARGEST_DECAY = 100.0
-# Each kernel is a function of `q`, this multiple of the squared distance in length scales.
-_Q_FACTOR = {"rbf": 0.5, "matern": 5.0}
+# Exponents are kept in bits, since `exp2` is up to 2.5 times as fast as `exp`.
+_BITS = 1 / math.log(2)
 _STEEPNESS = {"rbf": 1.0, "matern": 1 / 6}
 
 
-class Anchors(NamedTuple):
-    """`m` points as matrices, whose products with other points' columns give what `R` needs."""
+class Features(NamedTuple):
+    """`n` points as the columns that `Anchors` multiply."""
 
-    distance: Tensor  # batch x terms x (1 + 2 inputs) x m: `EncodedRows.powers` times this is `q`
-    log_weight: Tensor  # batch x terms x all levels x m: for `EncodedRows.levels`
-    offset: Tensor | None  # batch x sources x m: for `EncodedRows.source`
+    powers: Tensor  # batch x n x (1 + 2 inputs): `EncodedRows.powers`
+    levels: Tensor  # batch x n x all levels: `EncodedRows.levels`
+    source: Tensor  # batch x n x sources
+
+    @classmethod
+    def of(cls, points: EncodedRows) -> "Features":
+        return cls(points.powers(), points.levels(), points.source)
+
+
+class Anchors(NamedTuple):
+    """`m` points as matrices, whose products with other points' features give what `R` needs."""
+
+    distance: Tensor  # batch x terms x (1 + 2 inputs) x m: `Features.powers` times this is `q`
+    log_weight: Tensor  # batch x terms x all levels x m: for `Features.levels`, in bits
+    offset: Tensor | None  # batch x sources x m: for `Features.source`
 
     def after(self, start: int) -> "Anchors":
         """Those from the index `start` on."""
@@ -67,43 +81,36 @@ class Covariance:
 
     def __init__(self, structure: ModelStructure, vector: Tensor) -> None:
         self.structure, self.steepness = structure, _STEEPNESS[structure.kernel]
-        raw = structure.split(vector)
-        shape = (*vector.shape[:-1], len(structure.sources))
-        self.mean = raw["mean"]
-        log_scale = raw["amplitude"] + raw["scale"] if "scale" in raw else raw["amplitude"]
-        self.scale = log_scale.exp().expand(shape)
-        if "sign" in raw:
-            self.scale = self.scale * raw["sign"]
-
+        parts = unpack(structure, vector)
+        self.mean = parts["mean"]
+        self.scale = parts["scale"] * parts["sign"] if "sign" in parts else parts["scale"]
         self.detail, self.discrepancy, self.shared_discrepancy, self.offset, self.learned_noise = (
-            (2 * raw[name]).exp_() if name in raw else None for name in DEVIATIONS
+            map(parts.get, DEVIATIONS)
         )
-        if self.learned_noise is not None and self.learned_noise.shape != shape:
-            learned, self.learned_noise = self.learned_noise, vector.new_zeros(shape)
-            self.learned_noise[..., list(structure.learned_noise)] = learned
-        lengths = [raw[name] for name in ("lengthscale", "discrepancy_lengthscale") if name in raw]
-        self.rates = _Q_FACTOR[structure.kernel] * (-2 * torch.stack(lengths, dim=-2)).exp()
+        terms = 1 if self.discrepancy is None else 2
+        self.rates = parts["rates"].view(
+            *vector.shape[:-1], terms, parts["rates"].shape[-1] // terms
+        )
 
-        self.positions = [
-            embed(raw[f"distance{suffix}"], raw[f"angle{suffix}"], levels.reference)
-            for suffix, levels in structure.embeddings.items()
-        ]
-        self.log_separations = [raw.get(f"separation{suffix}") for suffix in structure.embeddings]
-        self._log_tables = [
-            table.unsqueeze(-3)
-            for table in map(log_correlation, self.positions, self.log_separations)
-        ]
+        suffixes = structure.embeddings
+        self.positions = [torch.polar(parts[f"radius{s}"], parts[f"angle{s}"]) for s in suffixes]
+        self.log_separations = [parts.get(f"separation{suffix}") for suffix in suffixes]
+        tables = list(map(log_correlation, self.positions, self.log_separations))
+        by_term = [tables[0]]
         if self.discrepancy is not None and self.shared_discrepancy is not None:
             variance = self.shared_discrepancy.unsqueeze(-1) + self.discrepancy.diag_embed()
-            latent = self._log_tables[0]
-            self._log_tables[0] = torch.cat([latent, latent + variance.log().unsqueeze(-3)], dim=-3)
+            by_term.append(tables[0] + variance.log())
+        self._log_tables = [
+            torch.stack(each, dim=-3) * _BITS
+            for each in (by_term, *([table] * terms for table in tables[1:]))
+        ]
 
     def anchors(self, points: EncodedRows) -> Anchors:
         """Prepare `points` for any number of covariances with other points."""
         x, rates = points.x.mT.unsqueeze(-3), self.rates.unsqueeze(-1)
         linear = rates * x
         constant = (linear * x).sum(-2, keepdim=True)
-        distance = torch.cat([constant, -2 * linear, rates.expand_as(linear)], dim=-2)
+        distance = torch.cat([constant, -2.0 * linear, rates.expand_as(linear)], dim=-2)
         log_weight, *categories = (
             table @ one_hot.mT.unsqueeze(-3)
             for table, one_hot in zip(
@@ -111,55 +118,57 @@ class Covariance:
             )
         )
         if categories:
-            categories = [each.expand(*log_weight.shape[:-2], -1, -1) for each in categories]
             log_weight = torch.cat([log_weight, *categories], dim=-2)
         offset = None if self.offset is None else self.offset.unsqueeze(-1) * points.source.mT
         return Anchors(distance, log_weight, offset)
 
     def terms(
         self,
-        points: EncodedRows,
+        points: Features,
         anchors: Anchors,
         with_slope: bool = False,
         memory: Workspace | None = None,
     ) -> Terms:
         """The terms of `R`. They are differentiable unless `memory` is given."""
-        *batch_shape, n, _ = points.x.shape
+        *batch_shape, n, _ = points.powers.shape
+        terms, _, m = anchors.distance.shape[-3:]
 
-        def out(name: str, count: int = self.rates.shape[-2]) -> Tensor | None:
-            shape = *batch_shape, count, n, anchors.distance.shape[-1]
-            return None if memory is None else memory.take(name, shape)
+        def out(name: str, count: int = terms) -> Tensor | None:
+            return None if memory is None else memory.take(name, (*batch_shape, count, n, m))
 
-        q = torch.matmul(points.powers().unsqueeze(-3), anchors.distance, out=out("q"))
-        log_weight = torch.matmul(points.levels().unsqueeze(-3), anchors.log_weight, out=out("log"))
-        is_rbf = self.structure.kernel == "rbf"
+        for_q, is_rbf = out("q"), self.structure.kernel == "rbf"
+        q = torch.matmul(points.powers.unsqueeze(-3), anchors.distance, out=for_q)
+        log_weight = torch.matmul(points.levels.unsqueeze(-3), anchors.log_weight, out=out("log"))
         # The floor keeps the gradient of the root finite where two points coincide.
         q = q.clamp_(1e-30, _LARGEST_DECAY if is_rbf else _LARGEST_DECAY**2)
 
-        detail, fineness = None, FINENESS**2 / (2 * _Q_FACTOR[self.structure.kernel])
+        detail, fineness = None, FINENESS**2 / (2 * Q_FACTOR[self.structure.kernel])
         if self.detail is not None:
-            detail = torch.sub(_first(log_weight), _first(q), alpha=fineness, out=out("detail", 1))
-            detail = detail.clamp_min_(-_LARGEST_DECAY).exp_()
+            rate = _BITS * fineness
+            detail = torch.sub(_first(log_weight), _first(q), alpha=rate, out=out("detail", 1))
+            detail = detail.clamp_min_(-_BITS * _LARGEST_DECAY).exp2_()
 
         # With `memory`, the value takes the place of `q`, and the slope that of the root.
         if is_rbf:
-            value = slope = log_weight.sub_(q).exp_()
+            value = slope = log_weight.sub_(q, alpha=_BITS).exp2_()
             if detail is not None:
-                value = torch.mul(slope, 1.0, out=out("q"))
+                value = torch.mul(slope, 1.0, out=for_q)
         else:
-            root = torch.sqrt(q, out=out("root"))
-            decay = log_weight.sub_(root).exp_()
-            slope = torch.addcmul(decay, decay, root, out=out("root"))
-            value = torch.addcmul(slope, decay, q, value=1 / 3, out=out("q"))
+            # These two operations take less time than `sqrt`.
+            for_root = out("root")
+            root = torch.mul(torch.rsqrt(q, out=for_root), q, out=for_root)
+            decay = log_weight.sub_(root, alpha=_BITS).exp2_()
+            slope = torch.addcmul(decay, decay, root, out=for_root)
+            value = torch.addcmul(slope, decay, q, value=1 / 3, out=for_q)
         if detail is not None and self.detail is not None:
-            variance = self.detail[..., None, None]
+            variance = self.detail.view(*self.detail.shape, 1, 1)
             _first(value).addcmul_(detail, variance)
             if with_slope:
                 _first(slope).addcmul_(detail, variance, value=fineness / self.steepness)
         return Terms(value, slope if with_slope else None, detail)
 
     def total(
-        self, terms: Terms, points: EncodedRows, anchors: Anchors, out: Tensor | None = None
+        self, terms: Terms, points: Features, anchors: Anchors, out: Tensor | None = None
     ) -> Tensor:
         """Add up `terms` and the offsets to the `batch x n x m` matrix `R`."""
         first, *others = terms.value.unbind(-3)
@@ -171,7 +180,8 @@ class Covariance:
 
     def __call__(self, points: EncodedRows, others: EncodedRows | Anchors) -> Tensor:
         anchors = self.anchors(others) if isinstance(others, EncodedRows) else others
-        return self.total(self.terms(points, anchors), points, anchors)
+        features = Features.of(points)
+        return self.total(self.terms(features, anchors), features, anchors)
 
     def variance(self) -> Tensor:
         """The `batch x sources` diagonal of `R`."""

@@ -5,10 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.dense.covariance import Anchors, Covariance
+from mufasa_torch.models.dense.covariance import Anchors, Covariance, Features
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.process import PriorMoments, Pullback
 from mufasa_torch.models.structure import ModelStructure
+from mufasa_torch.numerics.device import select
 from mufasa_torch.numerics.workspace import Workspace
 
 
@@ -28,22 +29,24 @@ class DenseProcess(Covariance):
     def linearise(
         self, X: Tensor, anchors: Anchors, memory: Workspace, with_gradient: bool
     ) -> tuple[EncodedRows, PriorMoments, Pullback | None]:
-        points = self.encode(X)
-        terms = self.terms(points, anchors, with_gradient, memory)
+        points = EncodedRows.of(X, self.structure, is_checked=True)
+        features = Features.of(points)
+        terms = self.terms(features, anchors, with_gradient, memory)
         shape = *points.x.shape[:-1], anchors.distance.shape[-1]
-        cross = self.total(terms, points, anchors, memory.take("R", shape))
+        cross = self.total(terms, features, anchors, memory.take("R", shape))
 
         def pullback(by: PriorMoments) -> Tensor:
             assert terms.slope is not None
             by_power = (terms.slope.mul_(by.cross.unsqueeze(-3)) @ anchors.distance.mT).sum(-3)
-            _, linear, quadratic = by_power.tensor_split([1, 1 + points.x.shape[-1]], dim=-1)
-            by_x = linear.addcmul(quadratic, points.x, value=2).mul_(-self.steepness)
-            return by_x @ self._to_columns
+            d = points.x.shape[-1]
+            _, linear, quadratic = by_power.split_with_sizes([1, d, d], -1)
+            return linear.addcmul(quadratic, points.x, value=2) @ self._to_columns
 
         moments = PriorMoments(cross, points.source @ self._variance, None)
         return points, moments, pullback if with_gradient else None
 
     @cached_property
     def _to_columns(self) -> Tensor:
-        identity = torch.eye(self.structure.num_columns, device=self.scale.device)
-        return identity[list(self.structure.continuous)].double()
+        """Takes a gradient in the continuous inputs, over `-steepness`, to one in all columns."""
+        identity = torch.eye(self.structure.num_columns, device=self.scale.device).double()
+        return -self.steepness * select(identity, self.structure.continuous, 0)

@@ -14,6 +14,7 @@ from torch.func import functional_call
 
 from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.general.hyperparameters import Hyperparameters
+from mufasa_torch.numerics.device import is_on_host
 from mufasa_torch.numerics.minimize import Evaluation
 
 # How many matrix entries to work on at once. Autograd keeps some dozens of such matrices.
@@ -45,7 +46,7 @@ class AutogradLoss:
         self._has_ties = len(set(every_use)) < len(every_use)
         self._X, self._y = model.train_inputs[0].detach().double(), model.train_targets.detach()
         self._filler = hyperparameters.read().double().reshape(len(data.y), -1)
-        entries = _CHUNK_ENTRIES["cpu" if data.y.is_cpu else "other"]
+        entries = _CHUNK_ENTRIES["cpu" if is_on_host(data.y) else "other"]
         self._chunk = max(1, entries // (data.y.numel() * data.y.shape[-1]))
 
     @torch.inference_mode(False)

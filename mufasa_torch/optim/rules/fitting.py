@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 
 import torch
@@ -26,11 +27,10 @@ def fit_rule(state: StepState, first_stage: Locate | None) -> Decision:
         offers = reduce(Offers.better, _offers_for_several(state, reference, price))
         target_X, reason = reference, "integrated"
     elif first_stage is None:
-        each = [
-            integrated_variance(hypothesis, None, price).offers.weighted(log_weight)
-            for hypothesis, log_weight in state.hypotheses()
-        ]
-        offers = reduce(Offers.better, each)
+        (joint, log_weight), *rivals = state.hypotheses()
+        offers = integrated_variance(joint, None, price).offers.weighted(log_weight)
+        for rival, log_weight in rivals if state.structure.target in state.domains else ():
+            offers = offers.better(_target_offer(rival, price).weighted(log_weight))
         target_X, reason = reference, "integrated"
     else:
         x_star = first_stage(state)
@@ -54,6 +54,15 @@ def _sparing_the_target(state: StepState, offers: Offers) -> Offers:
         is_waiting & ~is_target & (is_too_dear | (state.iterations <= state.taken.shape[-2]))
     )
     return Offers(offers.rows, offers.log_scores.masked_fill(is_barred, -math.inf))
+
+
+def _target_offer(rival: StepState, price: Tensor) -> Offers:
+    """The offers under the rival, to which no other source has anything to tell."""
+    target = rival.structure.target
+    alone = replace(rival, domains={target: rival.domains[target]})
+    rows, log_score = integrated_variance(alone, None, price).offers
+    nothing = torch.full_like(log_score, -math.inf)
+    return Offers(rows, torch.cat([log_score if s == target else nothing for s in rival.domains]))
 
 
 def _offers_for_several(state: StepState, reference: Tensor, price: Tensor) -> Iterator[Offers]:

@@ -4,17 +4,16 @@ Both take a score of `r x replicates x k` rows, the domains, `domains x r x repl
 flags for those to search from and the columns to hold, and return where the starts ended.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 
-import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.optim import optimize_acqf
-from numpy import ndarray
 from torch import Tensor
 
-from mufasa_torch.numerics.descent import Derivatives, Schedule, descend
-from mufasa_torch.numerics.minimize import as_array
+from mufasa_torch.numerics.device import constant
+from mufasa_torch.numerics.minimize import Evaluation, Running, Schedule, descend
 from mufasa_torch.optim.search.domain import Domain
 
 Score = Callable[[Tensor], Tensor]
@@ -23,6 +22,7 @@ Score = Callable[[Tensor], Tensor]
 _TOLERANCE = 5e-4
 
 
+@torch.inference_mode()
 def climb_batched(
     score: Callable[[Tensor], tuple[Tensor, Tensor]],
     domains: Sequence[Domain],
@@ -37,29 +37,20 @@ def climb_batched(
     Here `score` gives the gradients as well as the values.
     """
     # Ordered by replicate, so that the problems still running can be packed into few rows.
-    replicate_of, domain_of, row_of = worthwhile.movedim(-1, 0).numpy(force=True).nonzero()
-    rows = as_array(starts).copy()
-    start, filler = rows[domain_of, row_of, replicate_of], rows[0, :1]
-    lower, upper = as_array(torch.stack([each.bounds for each in domains], dim=1))[:, domain_of]
-    lower[:, held] = upper[:, held] = start[:, held]
+    replicate_of, domain_of, row_of = worthwhile.movedim(-1, 0).nonzero().unbind(-1)
+    start = starts[domain_of, row_of, replicate_of].double()
+    lower, upper = torch.stack([each.bounds for each in domains], dim=1).double()[:, domain_of]
+    if held:
+        is_held = constant(tuple(c in held for c in range(start.shape[-1])), start, torch.bool)
+        lower, upper = start.where(is_held, lower), start.where(is_held, upper)
     width = upper - lower
     if not width.any():
         return starts
 
-    def objective(unit: ndarray, index: ndarray) -> Derivatives:
-        replicate, scale = replicate_of[index], width[index]
-        slot = np.arange(len(index)) - replicate.searchsorted(replicate)
-        X = filler.repeat(slot.max() + 1, axis=0)
-        X[slot, replicate] = lower[index] + unit * scale
-        values, gradients = map(as_array, score(torch.from_numpy(X).to(starts)))
-        # The slope along a fixed column may be infinite, as that of a root is at zero.
-        slopes = np.where(scale > 0, gradients[slot, replicate], 0.0) * scale
-        return -values[slot, replicate], -slopes, None
-
     constraints = None
     if domains[0].constraints:
-        matrix, rhs = domains[0].system
-        constraints = matrix * width[:, None], rhs - lower @ matrix.T
+        matrix, rhs = map(start.new_tensor, domains[0].system)
+        constraints = matrix * width.unsqueeze(1), rhs - lower @ matrix.T
     schedule = Schedule(
         max_iterations=max_iterations,
         tolerance=_TOLERANCE,
@@ -68,16 +59,66 @@ def climb_batched(
         margin=0.02,
     )
     unit, _ = descend(
-        objective,
-        (start - lower) / np.where(width > 0, width, 1.0),
-        np.zeros_like(width),
-        np.sign(width),
+        _Objective(score, starts[0, 0], replicate_of, lower, width),
+        (start - lower) / width.where(width > 0, 1.0),
+        torch.zeros_like(width),
+        width.sign(),
         schedule,
         groups=None if all_modes else replicate_of * len(domains) + domain_of,
         constraints=constraints,
     )
-    rows[domain_of, row_of, replicate_of] = np.where(unit == 1, upper, lower + unit * width)
-    return torch.from_numpy(rows).to(starts)
+    ends = upper.where(unit == 1, lower + unit * width)
+    return starts.index_put((domain_of, row_of, replicate_of), ends.to(starts.dtype))
+
+
+class _Objective:
+    """The negative score of `b` problems in their unit cubes.
+
+    Args:
+        score: As for `climb_batched`.
+        filler: `replicates x k` rows, for the places in the grid that no problem takes.
+        replicate_of: The `b` ascending replicates of the problems.
+        lower, width: Their `b x k` boxes.
+    """
+
+    def __init__(
+        self,
+        score: Callable[[Tensor], tuple[Tensor, Tensor]],
+        filler: Tensor,
+        replicate_of: Tensor,
+        lower: Tensor,
+        width: Tensor,
+    ) -> None:
+        self._score, self._filler, self._boxes = score, filler, torch.stack([lower, width, -width])
+        self._replicate_of = replicate_of
+        self._on_host = replicate_of.tolist() if len(filler) > 1 else None
+        self._count = 0
+
+    def __call__(self, unit: Tensor, running: Running) -> Evaluation:
+        if len(unit) != self._count:
+            self._pack(running)
+        rows = self._lower.addcmul(unit, self._width).to(self._filler.dtype)
+        if self._on_host is None:
+            values, gradients = self._score(rows.unsqueeze(1))
+            values, gradients = values.squeeze(1), gradients.squeeze(1)
+        else:
+            X = self._grid.index_copy_(0, self._cells, rows).view(-1, *self._filler.shape)
+            values, gradients = (part.flatten(0, 1)[self._cells] for part in self._score(X))
+        # The slope along a fixed column may be infinite, as that of a root is at zero.
+        return Evaluation(-values, (gradients * self._downhill).masked_fill_(self._is_fixed, 0.0))
+
+    def _pack(self, running: Running) -> None:
+        """Give each running problem a cell in its replicate's column of a grid of few rows."""
+        index, self._count = running.on_device, len(running.on_host)
+        self._lower, self._width, self._downhill = self._boxes.index_select(1, index).unbind()
+        self._is_fixed = self._width.logical_not()
+        if self._on_host is not None:
+            replicate = self._replicate_of[index]
+            slot = torch.arange(len(index), device=index.device)
+            slot -= torch.searchsorted(replicate, replicate)
+            self._cells = replicate.add(slot, alpha=len(self._filler))
+            depth = max(Counter(self._on_host[each] for each in running.on_host).values())
+            self._grid = self._filler.repeat(depth, 1)
 
 
 def climb_with_botorch(

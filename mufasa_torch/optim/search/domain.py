@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from scipy.stats import qmc
 from torch import Tensor
 
+from mufasa_torch.numerics.device import constant, select
 from mufasa_torch.numerics.minimize import as_array
 from mufasa_torch.numerics.polytope import Polytope, shared_polytope
 from mufasa_torch.utils.rows import with_source
@@ -127,7 +128,7 @@ class Domain:
 
     def holds(self, X: Tensor) -> Tensor:
         """Flags of shape `...` for the `... x k` rows that are whole where due, and in the pool."""
-        inside = self.contains(X) & (X[..., list(self.integers)] % 1 == 0).all(-1)
+        inside = self.contains(X) & (select(X, self.integers) % 1 == 0).all(-1)
         if self.candidates is not None:
             distance = torch.cdist(X.reshape(-1, X.shape[-1]), self.candidates, p=math.inf)
             inside &= distance.amin(-1).view_as(inside) == 0
@@ -164,23 +165,23 @@ class Domain:
             size = len(self.candidates)
             picks = [np.sort(rng.permutation(size)[:count]) for rng in generators]
             return self.candidates[torch.as_tensor(np.stack(picks, 1), device=self.bounds.device)]
-        free = self._free_columns()
+        free = self._free_columns
         design = _design(count, len(free))
         if blur:
             cell = count ** (-1 / max(len(free), 1))
             draws = [design + cell * rng.uniform(-1, 1, design.shape) for rng in generators]
         else:
             draws = [(design + rng.random(len(free))) % 1 for rng in generators]
-        unit = self.bounds.new_zeros(count, len(generators), self.bounds.shape[-1])
-        unit[..., free] = unit.new_tensor(np.stack(draws, 1).clip(0, 1))
+        drawn = np.zeros((count, len(generators), self.bounds.shape[-1]))
+        drawn[..., free] = np.stack(draws, 1).clip(0, 1)
+        unit = self.bounds.new_tensor(drawn)
 
         # The end values of an integer column own half a unit beyond the box.
-        margin = torch.zeros_like(self.bounds[0])
-        margin[list(self.integers)] = 0.5
+        margin = constant(tuple(0.5 * (c in self.integers) for c in range(unit.shape[-1])), unit)
         X = torch.lerp(self.bounds[0] - margin, self.bounds[1] + margin, unit)
         for column, codes in self.categories.items():
             position = (unit[..., column] * len(codes)).long().clamp_max(len(codes) - 1)
-            X[..., column] = X.new_tensor(codes)[position]
+            X[..., column] = constant(tuple(codes), X)[position]
         X = self.clip(X)
         return self._redrawn(X, self.polytope.filling, generators) if self.constraints else X
 
@@ -189,7 +190,7 @@ class Domain:
 
         If `count` allows, these are all the corners. Constraints have corners of their own.
         """
-        free = self._free_columns()
+        free = self._free_columns
         X = replace(self, constraints=()).sample(min(count, 2 ** len(free)), generators, blur=False)
         is_upper = self.bounds.mean(0) < X
         # Counting in binary through the first columns keeps the corners from repeating.
@@ -197,19 +198,20 @@ class Domain:
         digits = (np.arange(len(X))[:, None, None] >> np.arange(len(counted))) & 1
         is_upper[..., counted] = is_upper.new_tensor(digits)
         corners = self.bounds[1].where(is_upper, self.bounds[0])
-        corners[..., list(self.categories)] = X[..., list(self.categories)]
+        for column in self.categories:
+            corners[..., column] = X[..., column]
         if self.constraints:
             return self._redrawn(corners, self.polytope.corners, generators)
         return corners
 
     def neighbours(self, count: int) -> Tensor:
         """For each of `count` blurred samples, the indices of a few that lie near it."""
-        return torch.as_tensor(
-            _neighbours(count, len(self._free_columns())), device=self.bounds.device
-        )
+        return _neighbours(count, len(self._free_columns), self.bounds.device)
 
+    @cached_property
     def _free_columns(self) -> list[int]:
-        return (self.bounds[1] > self.bounds[0]).nonzero().flatten().tolist()
+        flags = (self.bounds[1] > self.bounds[0]).tolist()
+        return [column for column, is_free in enumerate(flags) if is_free]
 
     def _redrawn(
         self, X: Tensor, points: np.ndarray, generators: Sequence[np.random.Generator]
@@ -229,8 +231,9 @@ def _design(count: int, dimension: int) -> np.ndarray:
 
 
 @lru_cache(maxsize=32)
-def _neighbours(count: int, dimension: int) -> np.ndarray:
+@torch.inference_mode(False)
+def _neighbours(count: int, dimension: int, device: torch.device) -> Tensor:
     if dimension == 0 or count < 2:
-        return np.zeros((count, 1), dtype=int)
+        return torch.zeros(count, 1, dtype=torch.long, device=device)
     design = _design(count, dimension)
-    return KDTree(design).query(design, k=min(count, 7))[1][:, 1:]
+    return torch.as_tensor(KDTree(design).query(design, k=min(count, 7))[1][:, 1:], device=device)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from mufasa_torch.numerics.device import constant
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.optim.search.scorer import Scorer
 
@@ -21,9 +22,9 @@ def try_other_levels(
         codes = sorted({code for each in domains for code in each.categories.get(column, ())})
         options = X.unsqueeze(1).repeat(1, len(codes or (-1, 1)), 1, 1, 1)
         if codes:
-            options[..., column] = X.new_tensor(codes).view(-1, 1, 1)
+            options[..., column] = constant(tuple(codes), X).view(-1, 1, 1)
         else:
-            options[..., column] += X.new_tensor([-1, 1]).view(-1, 1, 1)
+            options[..., column] += constant((-1, 1), X).view(-1, 1, 1)
             if domains[0].constraints:
                 pairs = zip(domains, options, strict=True)
                 options = torch.stack([each.snap(rows, held=column) for each, rows in pairs])
@@ -41,8 +42,8 @@ def try_faces(
     stops = torch.stack(
         [each.clip(torch.cat([each.bounds, each.bounds.mean(0, keepdim=True)])) for each in domains]
     )
-    categories = list(domains[0].categories)
-    stops[:, -1, categories] = stops[:, 0, categories]
+    for column in domains[0].categories:
+        stops[:, -1, column] = stops[:, 0, column]
     stops = stops[:, :, None, None]  # domains x 3 x 1 x 1 x k
     moves = torch.eye(X.shape[-1], dtype=torch.bool, device=X.device)[:, None, None]
     moving = scorer.contends(values, _GAIN_OF_A_JUMP)

@@ -148,12 +148,12 @@ def _climb(
 ) -> tuple[Tensor, Tensor]:
     """Improve `domains x r x replicates x k` starts; one that ends up vetoed stays put."""
     held = [*domains[0].categories, *(() if relax_integers else domains[0].integers)]
-    with torch.enable_grad():
-        if search.optimizer == "optimize_acqf":
+    if search.optimizer == "optimize_acqf":
+        with torch.enable_grad():
             ends = climb_with_botorch(scorer, domains, X, worthwhile, held, search.max_iterations)
-        else:
-            ends = climb_batched(
-                scorer.with_gradient, domains, X, worthwhile, held, search.max_iterations, all_modes
-            )
+    else:
+        ends = climb_batched(
+            scorer.with_gradient, domains, X, worthwhile, held, search.max_iterations, all_modes
+        )
     ends = torch.stack([domain.snap(rows) for domain, rows in zip(domains, ends, strict=True)])
     return scorer.keep_better(domains, X, values, ends.unsqueeze(1))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.closed_form import DirectScore
+from mufasa_torch.numerics.device import is_on_host
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.checks import DataError
@@ -39,8 +40,10 @@ class Scorer:
         if self.guide is not None and self.guide.has_direct_gradient:
             values, gradients = self.guide.with_gradient(X.view(len(X), *self.batch_shape, 1, -1))
             return values.view(X.shape[:2]), gradients.view_as(X)
-        values = self(X.requires_grad_())
-        return values, torch.autograd.grad(values.sum(), X)[0]
+        with torch.inference_mode(False), torch.enable_grad():
+            X = X.clone().requires_grad_()
+            values = self(X)
+            return values.detach(), torch.autograd.grad(values.sum(), X)[0]
 
     @torch.no_grad()
     def admissible(
@@ -51,22 +54,21 @@ class Scorer:
         Rows that the `wanted` flags leave out count as vetoed, and cost nothing.
         """
         inside = torch.stack([each.contains(rows) for each, rows in zip(domains, X, strict=True)])
-        wanted = (inside & wanted).flatten(0, -2)
+        flat, wanted = X.flatten(0, -3), (inside & wanted).flatten(0, -2)
         values = X.new_full(wanted.shape, -math.inf, dtype=torch.float64)
         # Each replicate's wanted rows come first, and others pad it to the length of the longest.
         order = (~wanted).byte().argsort(dim=0, stable=True)[: int(wanted.sum(0).max())]
-        size = max(8, _CHUNK_ROWS["cpu" if X.is_cpu else "other"] // X.shape[-2])
+        size = max(8, _CHUNK_ROWS["cpu" if is_on_host(X) else "other"] // X.shape[-2])
         for chosen in order.split(size) if len(order) else ():
-            rows = X.flatten(0, -3).take_along_dim(chosen.unsqueeze(-1), dim=0)
+            rows = flat.gather(0, chosen.unsqueeze(-1).expand(-1, -1, X.shape[-1]))
             good = wanted.gather(0, chosen)
             if self.allowed is not None:
                 good &= self.allowed(rows.reshape(len(rows), *self.batch_shape, -1)).view_as(good)
-            scores = self(rows)
-            if (scores.isnan() & good).any():
-                raise DataError("The acquisition function returned NaN.")
             # An allowed row must outrank a vetoed one, however worthless it is.
-            scores = scores.double().clamp_min(-1e300).masked_fill(~good, -math.inf)
-            values.scatter_(0, chosen, scores)
+            scores = self(rows).double().clamp_min(-1e300)
+            values.scatter_(0, chosen, scores.masked_fill_(~good, -math.inf))
+        if values.isnan().any():
+            raise DataError("The acquisition function returned NaN.")
         return values.view(X.shape[:-1])
 
     def contends(self, values: Tensor, gain: float) -> Tensor:

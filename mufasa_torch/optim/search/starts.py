@@ -97,8 +97,8 @@ def _around(seeds: Tensor, raw: Tensor, domains: Sequence[Domain]) -> Tensor:
     share = np.where(rng.random((count, k)) < 2.5 / k, 1.0, rng.uniform(0, 0.15, (count, 1)))
     share[::2] = rng.uniform(0.02, 0.7, (len(share[::2]), 1))
     weight = raw.new_tensor(share).unsqueeze(-2)
-    categories = list(domains[0].categories)
-    weight[..., categories] = weight[..., categories].round()
+    for column in domains[0].categories:
+        weight[..., column].round_()
     rows = torch.lerp(
         seeds[:, torch.arange(count, device=raw.device) % seeds.shape[1]], raw, weight
     )
