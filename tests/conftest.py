@@ -16,3 +16,20 @@ def real_data():
     if not (folder / "cofs.csv").exists():
         pytest.skip("the real data sets are absent; set MUFASA_DATA to their folder")
     return folder
+
+
+@pytest.fixture
+def small_summaries(monkeypatch):
+    """Summaries a tenth of the real size, which begin above 200 cheap rows."""
+    from mufasa_torch.models import snapshot
+    from mufasa_torch.models.summary import model, refine, rows
+
+    sizes = {
+        model: ["MOST_EXACT_ROWS", "_TESTED_ROWS"],
+        refine: ["_ADDED_ROWS", "_TRIED_ROWS"],
+        rows: ["_RANDOM_ROWS", "_TWINS", "_LATEST_ROWS", "_EXTREME_ROWS", "_FEW_NEIGHBOURS"],
+        snapshot: ["_MOST_ROWS_AT_ONCE"],
+    }
+    for module, names in sizes.items():
+        for name in names:
+            monkeypatch.setattr(module, name, getattr(module, name) // 10)

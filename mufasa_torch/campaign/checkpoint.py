@@ -7,6 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
+from hashlib import file_digest, sha256
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,20 +16,25 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from mufasa_torch.campaign import storage
+from mufasa_torch.campaign.encoder import Encoder
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.receipts import receipts_folder
 from mufasa_torch.utils.atomic import write_atomically
 
 
 class Files:
-    """A campaign's dealings with its files."""
+    """A campaign's dealings with its files.
+
+    Attributes:
+        written: The digest of what was last saved.
+    """
 
     def __init__(self, planner: Planner) -> None:
-        self.planner = planner
+        self.planner, self.encoder, self.written = planner, Encoder(planner), b""
         self._held: Checkpoint | None = None
 
     def save(self, path: str | PathLike[str]) -> None:
-        file = Checkpoint(path, self.planner)
+        file = Checkpoint(path, self)
         if self._held and self._held.path == file.path:  # A source's function is saving.
             self._held.update()
         else:
@@ -43,7 +49,7 @@ class Files:
             with TemporaryDirectory(prefix="mufasa-", ignore_cleanup_errors=True) as folder:
                 yield lambda: None, Path(folder)
             return
-        file = Checkpoint(path, self.planner)
+        file = Checkpoint(path, self)
         with file.held():
             try:
                 self._held = file
@@ -55,8 +61,8 @@ class Files:
 class Checkpoint:
     """A file to which a campaign is saved."""
 
-    def __init__(self, path: str | PathLike[str], planner: Planner) -> None:
-        self.name, self.planner = Path(path), planner
+    def __init__(self, path: str | PathLike[str], files: Files) -> None:
+        self.name, self.files, self.ledger = Path(path), files, files.planner.ledger
         self.path = self.name.resolve()  # A solver may change the working directory.
         self.receipts = receipts_folder(self.path)
         self._lock_file = self.path.with_name(f".{self.path.name}.lock")
@@ -80,8 +86,9 @@ class Checkpoint:
     def update(self) -> None:
         """Write the campaign over the file, which must be held."""
         self._is_current = False
-        self._write(self.path, storage.encode(storage.describe(self.planner)))
-        self._is_current = True
+        content = self.files.encoder.encode()
+        self._write(self.path, content)
+        self._is_current, self.files.written = True, sha256(content).digest()
 
     def overwrite(self) -> None:
         """Write the campaign, and keep the old file beside it if results would be lost."""
@@ -127,7 +134,7 @@ class Checkpoint:
 
     def _unsaved(self, error: OSError) -> OSError:
         """`error` in the user's terms, with what is at stake."""
-        unsaved = _told(storage.describe(self.planner).runs)
+        unsaved = _told(storage.saved_runs(self.ledger, self.ledger.runs))
         with suppress(OSError, ValueError):
             unsaved -= _told(storage.read(self.path).runs)
         stake = "No result is only in memory."
@@ -153,16 +160,23 @@ class Checkpoint:
     def _results_only_in_file(self) -> int:
         if not self.path.exists() or self.path.stat().st_size == 0:
             return 0
-        ours, theirs = storage.describe(self.planner), storage.read(self.path)
-        outcomes = self.planner.ledger.spec.outcomes
-        awaited = {run.ticket for run in ours.runs}  # We will collect these receipts ourselves.
+        # A campaign loses no result that it once saved, and a large file is slow to parse.
+        with self.path.open("rb") as file:
+            if (
+                not self.receipts.exists()
+                and file_digest(file, sha256).digest() == self.files.written
+            ):
+                return 0
+        ledger, theirs = self.ledger, storage.read(self.path)
+        outcomes = ledger.spec.outcomes
+        awaited = {run.ticket for run in ledger.runs}  # We will collect these receipts ourselves.
         runs = (
             run if run.ticket in awaited else run.with_receipt(self.receipts, outcomes)
             for run in theirs.runs
         )
         # A retraction that the file knows of cannot excuse an equal result that it still holds.
-        retracted = _told(ours.retracted) - _told(theirs.retracted)
-        return (_told(runs) - _told(ours.runs) - retracted).total()
+        retracted = _told(storage.saved_runs(ledger, ledger.retracted)) - _told(theirs.retracted)
+        return (_told(runs) - _told(storage.saved_runs(ledger, ledger.runs)) - retracted).total()
 
 
 def _told(runs: Iterable[storage.SavedRun]) -> Counter[tuple[Any, ...]]:

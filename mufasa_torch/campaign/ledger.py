@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.checks import whole_number
-from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.campaign.limits import MAX_EXACT_RUNS, MAX_RUN_CELLS, MAX_RUNS, check_limit
 from mufasa_torch.campaign.pool import Pool
 from mufasa_torch.campaign.receipts import Outcome, Receipt
-from mufasa_torch.campaign.record import Run, Status
+from mufasa_torch.campaign.record import Run, Status, runs_of
 from mufasa_torch.campaign.results import tidy_runs
 from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
-from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
-from mufasa_torch.campaign.tables import Table, numbers, plain, positions, require
+from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.campaign.tables import Table, positions
 
 
 class Ledger:
@@ -43,7 +43,14 @@ class Ledger:
 
     @runs.setter
     def runs(self, runs: Sequence[Run]) -> None:
-        self._runs = screened(self.space, runs)
+        # Only results bear on the verdicts, and most changes bring none.
+        is_news = [run for run in runs if run.status != "pending"] != self.having("done", "failed")
+        self._runs = screened(self.space, runs) if is_news else tuple(runs)
+
+    def check_room(self, runs: Sequence[Run], more: int = 0) -> None:
+        """Raise a ValueError if `runs`, and so many `more` pending ones, would be too many."""
+        exact = sum(run.source == self.spec.target_id or run.status == "pending" for run in runs)
+        self._check_size(len(runs) + more, exact + more)
 
     def having(self, *statuses: Status) -> list[Run]:
         return [run for run in self.runs if run.status in statuses]
@@ -113,13 +120,11 @@ class Ledger:
 
     def points(self, runs: Sequence[Run]) -> np.ndarray:
         """The points of `runs`, `n x d`. A candidate's is the pool's, however it was rounded."""
-        points = [
-            self.pool.points[run.candidate]
-            if self.pool and run.candidate is not None
-            else run.point
-            for run in runs
-        ]
-        return np.array(points, dtype=float).reshape(len(runs), len(self.space.inputs))
+        points = self.space.stack([run.point for run in runs])
+        if self.pool:
+            rows = np.array([-1 if run.candidate is None else run.candidate for run in runs], int)
+            points[rows >= 0] = self.pool.points[rows[rows >= 0]]
+        return points
 
     def new_run(self, point: Point, source: int, candidate: int | None = None) -> Run:
         """A pending run at its declared cost, not yet in the ledger."""
@@ -152,12 +157,12 @@ class Ledger:
         told = self.having("done", "failed")
         if isinstance(rows, pd.DataFrame):
             raise ValueError("retract takes row numbers, such as the index of some observations.")
-        taken = []
+        taken: dict[Run, None] = {}
         for row in rows if np.iterable(rows) and not isinstance(rows, str) else [rows]:
             if whole_number(row, "A row to retract", minimum=0) >= len(told):
                 raise ValueError(f"There is no row {row}: observations has {len(told)} rows.")
-            taken.append(told[int(row)])
-        self.retracted += tuple(dict.fromkeys(taken))
+            taken[told[int(row)]] = None
+        self.retracted += tuple(taken)
         self.runs = tuple(run for run in self.runs if run not in taken)
 
     def add(self, table: Table, *, pending: bool) -> None:
@@ -166,9 +171,8 @@ class Ledger:
         waiting = [] if pending else self.having("pending")
         used = {(run.source, run.candidate) for run in runs}
         frame, rows = self._read(table, pending=pending)
-        for row in rows:
-            candidates = self._candidates(row)
-            if answered := self._answered(row, candidates, waiting):
+        for row, candidates in zip(rows, self._candidates(rows), strict=True):
+            if waiting and (answered := self._answered(row, candidates, waiting)):
                 waiting.remove(answered)
                 runs.remove(answered)
                 candidate = answered.candidate
@@ -177,10 +181,10 @@ class Ledger:
                 candidate = next(unused, candidates[0] if candidates else None)
             used.add((row.source, candidate))
             runs.append(self._at_candidate(row, candidate))
-        check_limit(len(runs), MAX_RUNS, "runs")
+        self.check_room(runs)
         self._warn_outside(frame, rows)
         after = screened(self.space, runs)
-        places = () if pending else frame.index
+        places = () if pending else frame.index.tolist()
         if news := news_of_wild(self.spec, self.space, self.runs, after, places):
             warnings.warn(news, stacklevel=3)
         self._runs = after
@@ -191,8 +195,8 @@ class Ledger:
         if table is not None:
             kept = self.having("pending")
             frame, rows = self._read(table, pending=True)
-            for label, row in zip(frame.index, rows, strict=True):
-                answered = self._answered(row, self._candidates(row), kept)
+            for label, row, found in zip(frame.index, rows, self._candidates(rows), strict=True):
+                answered = self._answered(row, found, kept)
                 if answered is None:
                     raise ValueError(f"Row {label} is not pending, so it cannot be withdrawn.")
                 kept.remove(answered)
@@ -200,8 +204,7 @@ class Ledger:
 
     def frame(self, runs: Sequence[Run], *, results: bool) -> pd.DataFrame:
         """A table of `runs`: the inputs, the source, optionally the results, then the labels."""
-        named = [self.space.named(run.point) for run in runs]
-        columns: dict[str, Any] = {name: [row[name] for row in named] for name in self.space.names}
+        columns: dict[str, Any] = self.space.columns([run.point for run in runs])
         columns["source"] = pd.Series(
             [self.spec.sources[run.source].name for run in runs], dtype=str
         )
@@ -223,35 +226,24 @@ class Ledger:
         return pd.DataFrame(columns)
 
     def _read(self, table: Table, *, pending: bool) -> tuple[pd.DataFrame, list[Run]]:
-        outcomes = self.spec.outcomes
         own_columns = self.pool.labels if self.pool else ()
         frame = tidy_runs(
             table, self.spec, own_columns, self.known_outcomes(), results=not pending, stacklevel=4
         )
-        points = self.space.read(frame)
-        sources = positions(frame["source"], self.spec.source_names).tolist()
-        costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
-        known = {*self.space.names, *RESERVED_COLUMNS, *outcomes}
-        labels = {str(name): frame[name].tolist() for name in frame.columns if name not in known}
+        sources = positions(frame["source"], self.spec.source_names)
+        is_target = sources == self.spec.target_id
+        self._check_size(len(frame), len(frame) if pending else is_target.sum())
+        return frame, runs_of(frame, self.spec, self.space, sources.tolist(), pending=pending)
 
-        rows = []
-        for i, (point, source, cost) in enumerate(zip(points, sources, costs, strict=True)):
-            if cost is None:
-                cost = self.space.cost(self.spec.sources[source], point)
-            own = {name: plain(values[i]) for name, values in labels.items()}
-            own = {name: value for name, value in own.items() if value is not None}
-            rows.append(Run(tuple(point.tolist()), source, cost, noise=noises[i], labels=own))
-        if pending:
-            return frame, rows
-        reasons = [plain(reason) for reason in frame.get("failure_reason", [None] * len(rows))]
-        values = np.column_stack([numbers(frame[name]) for name in outcomes]).tolist()
-        return frame, [
-            row.finished(self.spec, Outcome(dict(zip(outcomes, y, strict=True)), str(reason or "")))
-            for row, y, reason in zip(rows, values, reasons, strict=True)
-        ]
+    def _check_size(self, count: int, exact: int) -> None:
+        check_limit(count, MAX_RUNS, "runs")
+        check_limit(exact, MAX_EXACT_RUNS, "runs that are the target's or pending")
+        check_limit(count * len(self.space.inputs), MAX_RUN_CELLS, "values of inputs in all runs")
 
-    def _candidates(self, row: Run) -> list[int]:
-        return self.pool.matches(np.array(row.point), row.labels) if self.pool else []
+    def _candidates(self, rows: Sequence[Run]) -> list[list[int]]:
+        if self.pool is None:
+            return [[]] * len(rows)
+        return self.pool.matches(self.points(rows), [row.labels for row in rows])
 
     def _at_candidate(self, run: Run, candidate: int | None) -> Run:
         if self.pool is None or candidate is None:
@@ -278,12 +270,3 @@ class Ledger:
                 f"The row is used all the same{others}.",
                 stacklevel=4,
             )
-
-
-def _amounts(frame: pd.DataFrame, name: str) -> list[float | None]:
-    """An optional column of costs or variances, None where it is empty."""
-    if name not in frame.columns:
-        return [None] * len(frame)
-    values = numbers(frame[name])
-    require(frame[name], ~np.isinf(values) & ~(values < 0), "is not a finite number, 0 or more")
-    return [None if math.isnan(value) else value for value in values.tolist()]

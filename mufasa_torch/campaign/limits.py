@@ -1,6 +1,8 @@
 """The sizes past which a campaign refuses at once, rather than run out of time or memory."""
 
-MAX_RUNS = 5_000  # Told and pending together. An exact GP's time grows with the cube of this.
+MAX_RUNS = 250_000  # Told and pending together.
+MAX_EXACT_RUNS = 5_000  # The target's and the pending ones. Time grows with the cube of this.
+MAX_RUN_CELLS = 25_000_000  # Runs times inputs.
 MAX_INPUTS = 500  # The fit's time grows with the cube of the number of length scales.
 MAX_INPUTS_OF_OWN_KERNEL = 5_000  # Enough for a fingerprint, which needs none.
 MAX_SOURCES = 50

@@ -9,7 +9,6 @@ from botorch.models import ModelListGP
 
 from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger
-from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.responses import as_tensor
 from mufasa_torch.campaign.second_look import second_look
@@ -57,7 +56,7 @@ class Planner:
             tolerance: There are no runs, and `is_settled` holds, once the answer is this good.
         """
         count = int(min(count, allowance.iterations))
-        check_limit(len(self.ledger.runs) + count, MAX_RUNS, "runs")
+        self.ledger.check_room(self.ledger.runs, count)
         design = StartDesign(self.ledger, self.seed, allowance)
         if design.is_enough():
             choices = self._adaptive(count, allowance)

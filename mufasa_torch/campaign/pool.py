@@ -58,18 +58,14 @@ class Pool:
     def labels_of(self, candidate: int) -> dict[str, Cell]:
         return {name: values[candidate] for name, values in self.labels.items()}
 
-    def matches(self, point: np.ndarray, labels: Mapping[str, Cell]) -> list[int]:
-        """The candidates at `point`. Where several are, those that agree best with `labels`."""
-        unit = self.space.to_unit(point)
-        near = sorted(self._tree.query_ball_point(unit, MATCH_TOLERANCE, p=np.inf))
-
-        def mismatch(candidate: int) -> tuple[int, float]:
-            own = self.labels_of(candidate)
-            differing = sum(own[name] != labels[name] for name in own if name in labels)
-            return differing, np.abs(self.unit[candidate] - unit).max()
-
-        least = min(map(mismatch, near), default=None)
-        return [candidate for candidate in near if mismatch(candidate) == least]
+    def matches(self, points: np.ndarray, labels: Sequence[Mapping[str, Cell]]) -> list[list[int]]:
+        """The candidates at each point. Where several are, those most like its `labels`."""
+        units = self.space.to_unit(points)
+        found = self._tree.query_ball_point(units, MATCH_TOLERANCE, p=np.inf, return_sorted=True)
+        return [
+            self._most_alike(near, unit, own) if len(near) > 1 else near
+            for near, unit, own in zip(found, units, labels, strict=True)
+        ]
 
     def as_listed(self, name: str, value: Any) -> Any:
         """A number as the pool has it for this input, such as 0.30000000000000004 for 0.3."""
@@ -86,6 +82,17 @@ class Pool:
         for item, values in zip(self.space.inputs, self.points.T.tolist(), strict=True):
             columns[item.name] = [item.values[int(x)] for x in values] if item.values else values
         return columns | self.labels
+
+    def _most_alike(
+        self, near: list[int], unit: np.ndarray, labels: Mapping[str, Cell]
+    ) -> list[int]:
+        def mismatch(candidate: int) -> tuple[int, float]:
+            own = self.labels_of(candidate)
+            differing = sum(own[name] != labels[name] for name in own if name in labels)
+            return differing, np.abs(self.unit[candidate] - unit).max()
+
+        least = min(map(mismatch, near))
+        return [candidate for candidate in near if mismatch(candidate) == least]
 
     @cached_property
     def _tree(self) -> KDTree:

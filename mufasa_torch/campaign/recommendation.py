@@ -6,6 +6,7 @@ the search moves a cloud of points, along differences of allowed ones, which kee
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import filterfalse
 
 import numpy as np
 from numpy import ndarray
@@ -26,6 +27,8 @@ _SPREAD_OUT, _CLOUD, _PARENTS, _ROUNDS = 512, 96, 8, 30
 _FIRST_STEP, _LAST_STEP = 0.5, 1e-3
 # How many inputs a point of the cloud changes, on average.
 _CHANGES = 3
+_SHORTLIST, _CHUNK = 2000, 128
+_MARGINS = (0.0, 0.03, 0.1, 0.3, 1.0)  # In standard deviations of an outcome's predictions.
 
 
 def recommend(surrogates: Sequence[Surrogate]) -> Run:
@@ -35,11 +38,13 @@ def recommend(surrogates: Sequence[Surrogate]) -> Run:
     ledger = surrogates[0].ledger
     space, target_id = ledger.space, ledger.spec.target_id
     target = ledger.spec.sources[target_id]
-    ranking = partial(_ranking, surrogates, safety(surrogates[0]))
+    is_safe = safety(surrogates[0])
+    ranking = partial(_ranking, surrogates, is_safe)
     if pool := ledger.pool:
         rows = pool.rows_of(target)
         if not len(rows):
             raise ValueError(f"No candidate is open to the target, {target.name!r}.")
+        rows = rows[_shortlist(surrogates, is_safe, pool.points[rows])]
         row = int(rows[ranking(pool.points[rows])[0]])
         return ledger.new_run(pool.points[row], target_id, row)
 
@@ -48,7 +53,8 @@ def recommend(surrogates: Sequence[Surrogate]) -> Run:
     told = ledger.points(ledger.having("done"))
     # Rows from elsewhere may lie between an input's steps.
     told = space.decode(space.encode(told), target)
-    points = np.vstack([told[space.allows(told)], spread])
+    told = told[space.allows(told)]
+    points = np.vstack([told[_shortlist(surrogates, is_safe, told)], spread])
     matrix, limits = space.system()
     for step in np.geomspace(_FIRST_STEP, _LAST_STEP, _ROUNDS):
         parents = points[ranking(points)[:_PARENTS]]
@@ -77,11 +83,36 @@ def _ranking(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -
     return np.lexsort(keys)
 
 
+def _shortlist(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -> ndarray:
+    """The positions of those of `n x d` points that are worth a ranking.
+
+    A model of many rows takes minutes over the variances of as many points, and seconds over their
+    means. The best means that keep to the limits are taken, with margins from none to wide.
+    """
+    if len(points) <= _SHORTLIST or not any(each.fit().summary for each in surrogates):
+        return np.arange(len(points))
+    spec, chunks = surrogates[0].ledger.spec, np.array_split(points, len(points) // _CHUNK)
+
+    def mean(surrogate: Surrogate) -> ndarray:
+        model = surrogate.fit().snapshot()
+        return np.concatenate([model.mean(surrogate.at_target(each)).numpy() for each in chunks])
+
+    slack = np.full(len(points), np.inf)
+    for name, limits in spec.goals.limits.items():
+        surrogate = surrogates[spec.goals.outcome_id(name)]
+        y, (low, high) = mean(surrogate), surrogate.as_modelled(limits)
+        slack = np.minimum(slack, np.minimum(y - low, high - y) / (y.std() or 1.0))
+    loss = mean(surrogates[0]) * (-1 if spec.goal == "maximize" else 1)
+    is_unsafe = ~np.concatenate([is_safe(each) for each in chunks])
+    orders = [np.lexsort((loss, (margin - slack).clip(min=0.0), is_unsafe)) for margin in _MARGINS]
+    return np.unique([order[: _SHORTLIST // len(_MARGINS)] for order in orders])
+
+
 def safety(surrogate: Surrogate) -> Flags:
     """Which points lie in no region where runs fail. Predictions there have nothing to go by."""
     ledger, structure = surrogate.ledger, surrogate.fit().structure
     space, failed = ledger.space, ledger.setbacks()
-    worked = [run for run in ledger.having("done") if run not in failed]
+    worked = list(filterfalse(set(failed).__contains__, ledger.having("done")))
     if not (failed and worked):
         return lambda points: np.ones(len(points), dtype=bool)
     domain = Domain(as_tensor(space.scale()), categories=space.cat_levels)

@@ -5,16 +5,20 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
+import numpy as np
+import pandas as pd
+
 from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.receipts import Outcome
+from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
-from mufasa_torch.campaign.tables import Cell
+from mufasa_torch.campaign.tables import Cell, numbers, plain, require
 
 Status = Literal["pending", "done", "failed"]
 Values = tuple[float | None, ...]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, slots=True)
 class Run:
     """One evaluation. Two runs with equal contents are still two runs."""
 
@@ -58,6 +62,37 @@ def read_values(names: Sequence[str], response: float | Mapping[str, Cell]) -> V
     return values if any(value is not None for value in values) else ()
 
 
+def runs_of(
+    frame: pd.DataFrame, spec: Spec, space: Space, sources: Sequence[int], *, pending: bool
+) -> list[Run]:
+    """A run for each row of a table from `tidy_runs`, given the id of each row's source."""
+    points = map(tuple, space.read(frame).tolist())
+    costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
+    known = {*space.names, *RESERVED_COLUMNS, *spec.outcomes}
+    labels = {str(name): frame[name].tolist() for name in frame.columns if name not in known}
+    names = [] if pending else spec.outcomes
+    results = np.reshape([numbers(frame[name]) for name in names], (len(names), len(frame))).T
+    reasons = list(frame.get("failure_reason", [None] * len(frame)))
+
+    runs = []
+    rows = zip(points, sources, costs, results.tolist(), strict=True)
+    for i, (point, source, cost, values) in enumerate(rows):
+        if cost is None:
+            cost = space.cost(spec.sources[source], point)
+        own: dict[str, Cell] = {
+            name: cell for name, cells in labels.items() if (cell := plain(cells[i])) is not None
+        }
+        if values and all(map(math.isfinite, values)):  # As `finished` has it, far sooner.
+            runs.append(
+                Run(point, source, cost, "done", tuple(values), noise=noises[i], labels=own)
+            )
+            continue
+        run = Run(point, source, cost, noise=noises[i], labels=own)
+        outcome = Outcome(dict(zip(names, values, strict=True)), str(plain(reasons[i]) or ""))
+        runs.append(run if pending else run.finished(spec, outcome))
+    return runs
+
+
 def misnaming(spec: Spec, run: Run, outcome: Outcome, known: Collection[str], is_new: bool) -> str:
     """Why a function's result shows a slip in the names of the outcomes; empty if it does not.
 
@@ -80,6 +115,15 @@ def misnaming(spec: Spec, run: Run, outcome: Outcome, known: Collection[str], is
         f"{response}. It must return a mapping by name, with NaN for a value that is missing. "
         "This result is recorded."
     )
+
+
+def _amounts(frame: pd.DataFrame, name: str) -> list[float | None]:
+    """An optional column of costs or variances, None where it is empty."""
+    if name not in frame.columns:
+        return [None] * len(frame)
+    values = numbers(frame[name])
+    require(frame[name], ~np.isinf(values) & ~(values < 0), "is not a finite number, 0 or more")
+    return [None if math.isnan(value) else value for value in values.tolist()]
 
 
 def _is_cell(value: Cell) -> bool:

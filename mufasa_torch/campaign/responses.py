@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,12 +16,18 @@ from mufasa_torch.models.encoding import LEVEL_COORDINATE
 from mufasa_torch.models.responses.outliers import find_outliers
 from mufasa_torch.models.responses.warp import Warp, learn_warps, logarithms
 
-Result = tuple[tuple[float, ...], float, int]  # A point, a value and a source.
-
 # Repeats that differ by less than this share of their source's range differ by rounding.
 _ROUNDING = 1e-6
 # A few repeats may overstate the noise, so only this share of their variance counts as known.
 _SURE_SHARE = 0.1
+
+
+class Results(NamedTuple):
+    """The values of one outcome, each with its point and its source."""
+
+    points: tuple[tuple[float, ...], ...]
+    y: tuple[float, ...]
+    sources: tuple[int, ...]
 
 
 def as_tensor(values: object) -> Tensor:
@@ -28,16 +35,16 @@ def as_tensor(values: object) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
-def results_of(runs: Sequence[Run], outcome: int) -> tuple[Result, ...]:
-    return tuple(
-        (run.point, y, run.source) for run in runs if (y := run.value(outcome)) is not None
-    )
+def results_of(runs: Sequence[Run], outcome: int) -> Results:
+    """Those of runs that all have a value of the outcome."""
+    y = tuple(y for run in runs if (y := run.value(outcome)) is not None)
+    return Results(tuple(run.point for run in runs), y, tuple(run.source for run in runs))
 
 
-@lru_cache(maxsize=16)  # A ledger is screened at each change, and most bring no result.
-def outliers_among(space: Space, results: tuple[Result, ...]) -> list[int]:
+@lru_cache(maxsize=4)  # The warning of an outlier, and a second look at it, ask again.
+def outliers_among(space: Space, results: Results) -> list[int]:
     """The positions of the outliers."""
-    return find_outliers(*_as_tensors(space, results)).nonzero()[:, 0].tolist() if results else []
+    return find_outliers(*_as_tensors(space, results)).nonzero()[:, 0].tolist() if results.y else []
 
 
 def choose_warps(spec: Spec, space: Space, told: Sequence[Run], outcome: int) -> Warp:
@@ -84,8 +91,8 @@ def noise_of_repeats(runs: Sequence[Run], outcome: int) -> dict[int, float]:
     return noise
 
 
-def _as_tensors(space: Space, results: Sequence[Result]) -> tuple[Tensor, Tensor, Tensor]:
-    points, y, source = map(np.array, zip(*results, strict=True))
+def _as_tensors(space: Space, results: Results) -> tuple[Tensor, Tensor, Tensor]:
+    points, y, source = map(np.array, results)
     numbers = np.delete(space.to_unit(points), list(space.cat_levels), axis=1)
     levels = (points[:, [column]] == each for column, each in space.cat_levels.items())
     x = np.hstack([numbers, *(LEVEL_COORDINATE * flags for flags in levels)])

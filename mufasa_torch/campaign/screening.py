@@ -29,7 +29,7 @@ def is_wild(run: Run) -> bool:
 
 def as_told(run: Run) -> Run:
     """A run without the verdict on it."""
-    if not is_wild(run):
+    if not run.told:
         return run
     return replace(run, status="done", values=run.told, told=(), failure_reason=None)
 
@@ -51,7 +51,7 @@ def screened(space: Space, runs: Sequence[Run]) -> tuple[Run, ...]:
         status: Status = "failed" if set(values) == {None} else "done"
         return replace(run, status=status, values=values, told=told, failure_reason=reason)
 
-    return tuple(map(judged, runs))
+    return tuple(judged(run) if run in wild or run.told else run for run in runs)
 
 
 def news_of_wild(
@@ -70,10 +70,11 @@ def news_of_wild(
         last_rows: What the user's table calls the last of the told runs.
     """
     known, told = set(before), [run for run in after if run.status != "pending"]
-    places = [f"Observation {at}" for at in range(len(told) - len(last_rows))]
-    places += [f"Row {row}" for row in last_rows]
+    first = len(told) - len(last_rows)
     new = {
-        run: at for run, at in zip(told, places, strict=True) if is_wild(run) and run not in known
+        run: f"Observation {at}" if at < first else f"Row {last_rows[at - first]}"
+        for at, run in enumerate(told)
+        if is_wild(run) and run not in known
     }
     wild = wild_values(space, told) if new else {}
     return describe_wild(
@@ -90,11 +91,14 @@ def wild_values(space: Space, runs: Sequence[Run]) -> dict[Run, list[Wild]]:
     """Those of each run that has any."""
     wild: dict[Run, list[Wild]] = {}
     for outcome in range(max((len(run.values) for run in runs), default=0)):
-        told = [(run, y) for run in runs if (y := as_told(run).value(outcome)) is not None]
-        codes = set(find_wild([y for _, y in told], [run.source for run, _ in told]))
+        told = [run for run in runs if as_told(run).value(outcome) is not None]
+        results = results_of(list(map(as_told, told)), outcome)
+        codes = set(find_wild(results.y, results.sources))
         for at in codes:
-            wild.setdefault(told[at][0], []).append(Wild(outcome, told[at][1], is_outlier=False))
-        rest = [pair for at, pair in enumerate(told) if at not in codes]
-        for at in outliers_among(space, results_of([as_told(run) for run, _ in rest], outcome)):
-            wild.setdefault(rest[at][0], []).append(Wild(outcome, rest[at][1], is_outlier=True))
+            wild.setdefault(told[at], []).append(Wild(outcome, results.y[at], is_outlier=False))
+        if codes:
+            told = [run for at, run in enumerate(told) if at not in codes]
+            results = results_of(list(map(as_told, told)), outcome)
+        for at in outliers_among(space, results):
+            wild.setdefault(told[at], []).append(Wild(outcome, results.y[at], is_outlier=True))
     return wild

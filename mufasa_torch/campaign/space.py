@@ -108,6 +108,15 @@ class Space:
         """A point as the user writes it: the keyword arguments of a source's function."""
         return {item.name: _value(item, x) for item, x in zip(self.inputs, point, strict=True)}
 
+    def stack(self, points: Sequence[Point]) -> np.ndarray:
+        """Any number of points as an `n x d` array."""
+        return np.array(points, dtype=float).reshape(len(points), len(self.inputs))
+
+    def columns(self, points: Sequence[Point]) -> dict[str, list[Any]]:
+        """Many points as the user writes them, by input."""
+        pairs = zip(self.inputs, self.stack(points).T.tolist(), strict=True)
+        return {item.name: [_value(item, x) for x in values] for item, values in pairs}
+
     def encode(self, points: np.ndarray) -> np.ndarray:
         encoded = np.array(points, dtype=float)
         encoded[..., self.is_log] = np.log(encoded[..., self.is_log])

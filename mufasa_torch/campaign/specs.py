@@ -6,6 +6,7 @@ This module imports neither torch nor pandas, so that a study file can be checke
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Literal
 
 from mufasa_torch.campaign.checks import is_number, listed
@@ -105,7 +106,7 @@ class Spec:
     def source_names(self) -> list[str]:
         return [source.name for source in self.sources]
 
-    @property
+    @cached_property
     def target_id(self) -> int:
         return self.source_id(self.target)
 

@@ -168,7 +168,8 @@ class StartDesign:
         self, source: int, taken: list[Run], generator: np.random.Generator
     ) -> np.ndarray:
         space = self.ledger.space
-        unit = sobol_points(SOBOL_POINTS + 8 * len(taken), len(space.inputs), generator)
+        count = SOBOL_POINTS + len(taken) + 7 * min(len(taken), SOBOL_POINTS)
+        unit = sobol_points(count, len(space.inputs), generator)
         points = space.from_unit(unit[len(taken) :], self.sources[source])
         return points[self._distance(space.to_unit(points), taken) > 1e-9]
 

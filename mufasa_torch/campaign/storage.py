@@ -1,7 +1,7 @@
 """The saved campaign: a versioned JSON file."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -40,11 +40,11 @@ class SavedRun(Strict):
     status: Status
     cost: NonNegative
     response: float | None = None
-    outcomes: dict[str, float] = {}  # The values of the others.
+    outcomes: dict[str, float] = Field(default_factory=dict)  # The values of the others.
     noise: NonNegative | None = None
     failure_reason: str | None = None
     candidate: Annotated[int, Field(ge=0)] | None = None
-    labels: dict[str, Cell] = {}
+    labels: dict[str, Cell] = Field(default_factory=dict)
     attempts: Annotated[int, Field(ge=0)] = 0
     ticket: Annotated[str, Field(pattern="^[0-9a-f]{32}$")] | None = None  # It names a file.
 
@@ -124,8 +124,8 @@ class SavedCampaign(Strict):
 
 
 def describe(planner: Planner) -> SavedCampaign:
-    """All that decides what a campaign asks."""
-    ledger, spec = planner.ledger, planner.ledger.spec
+    """All that decides what a campaign asks, but for its runs and its pool."""
+    spec = planner.ledger.spec
     fit, *others = (
         SavedFit(rows=each.fitted_rows, started_from=each.started_from, ended_at=each.ended_at)
         for each in planner.surrogates
@@ -137,11 +137,10 @@ def describe(planner: Planner) -> SavedCampaign:
         **arguments,
         seed=planner.seed,
         covar_module=_kernel_name(planner),
-        runs=_saved_runs(ledger, ledger.runs),
-        retracted=_saved_runs(ledger, ledger.retracted),
+        runs=[],
         fit=fit,
         outcome_fits=dict(zip(spec.outcomes[1:], others, strict=True)),
-        candidates=ledger.pool.columns() if ledger.pool else None,
+        candidates=None,
     )
 
 
@@ -150,16 +149,14 @@ def _kernel_name(planner: Planner) -> str | None:
     return None if kernel is None else type(kernel).__name__
 
 
-def _saved_runs(ledger: Ledger, runs: Sequence[Run]) -> list[SavedRun]:
-    return [
-        SavedRun(
+def saved_runs(ledger: Ledger, runs: Sequence[Run]) -> Iterator[SavedRun]:
+    for run in map(as_told, runs):
+        yield SavedRun(
             inputs=ledger.space.named(run.point),
             source=ledger.spec.sources[run.source].name,
             **_value_fields(ledger.spec.outcomes, run.values),
             **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
-        for run in map(as_told, runs)
-    ]
 
 
 def _value_fields(outcomes: Sequence[str], values: Sequence[float | None]) -> dict[str, Any]:
@@ -174,13 +171,16 @@ def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     for surrogate, fit in zip(planner.surrogates, (campaign.fit, *others), strict=True):
         surrogate.fitted_rows = fit.rows
         surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
-    ledger.runs = _restored_runs(ledger, campaign.runs)
+    runs = _restored_runs(ledger, campaign.runs)
+    ledger.check_room(runs)
+    ledger.runs = runs
     ledger.retracted = _restored_runs(ledger, campaign.retracted)
     ledger.collect(receipts)
 
 
 def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
-    points = ledger.space.read(as_frame([run.inputs for run in saved], ledger.space.names))
+    names = ledger.space.names
+    points = ledger.space.read(as_frame({n: [run.inputs.get(n) for run in saved] for n in names}))
     outcomes = ledger.spec.outcomes
     for run in saved:
         if unknown := [name for name in run.outcomes if name not in outcomes[1:]]:
@@ -198,12 +198,6 @@ def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
         )
         for point, run in zip(points.tolist(), saved, strict=True)
     )
-
-
-def encode(saved: SavedCampaign) -> bytes:
-    content = _to_json(saved.model_dump()).encode("ascii")
-    check_limit(len(content), MAX_SAVED_BYTES, "bytes in a saved campaign")
-    return content
 
 
 def read(path: Path) -> SavedCampaign:
@@ -238,14 +232,3 @@ def looks_like_campaign(path: Path) -> bool:
     """Whether a file begins as a saved campaign does, though it may be damaged or newer."""
     with path.open("rb") as file:
         return FORMAT.encode() in file.read(4096)
-
-
-def _to_json(content: dict[str, Any]) -> str:
-    """JSON with a line for each key and each run, which people and `diff` can read."""
-    entries = []
-    for key, value in content.items():
-        text = json.dumps(value, allow_nan=False)
-        if key in ("runs", "retracted") and value:
-            text = "[\n" + ",\n".join(f"    {json.dumps(run)}" for run in value) + "\n  ]"
-        entries.append(f'  "{key}": {text}')
-    return "{\n" + ",\n".join(entries) + "\n}\n"

@@ -99,10 +99,13 @@ class Surrogate:
         return self._model
 
     def warped(self, without: Collection[Run] = ()) -> tuple[MultiFidelityLVGP, Warp, list[Run]]:
-        """A fit with the likeliest warps whatever the goal, those warps, and the runs in it."""
+        """A fit with the likeliest warps whatever the goal, those warps, and each row's run."""
         warps = self._chosen_warps()
         runs = [run for run in self.ledger.observed(self.outcome) if run not in without]
-        return self._fresh_fit(runs, warps) if without else self._fit_with(warps), warps, runs
+        model = self._fresh_fit(runs, warps) if without else self._fit_with(warps)
+        if model.summary:
+            runs = [runs[at] for at in model.summary.kept.tolist()]
+        return model, warps, runs
 
     def as_modelled(self, limits: tuple[float, float]) -> tuple[float, ...]:
         """Limits on the target's outcome, in the units of `fit`."""
@@ -123,7 +126,7 @@ class Surrogate:
     def remember(self) -> None:
         """Make the present fit the start of the next."""
         model = self.fit()
-        if (rows := len(model.train_Y)) != self.fitted_rows:
+        if (rows := len(self.ledger.observed(self.outcome))) != self.fitted_rows:
             moved_on = rows, self._warm_start(rows), model.hyperparameter_vector().tolist()
             self.fitted_rows, self.started_from, self.ended_at = moved_on
 
@@ -155,6 +158,8 @@ class Surrogate:
         report = diagnose_sources(self.model()) if self.has_model else None
         for name in ("correlation", "noise_std", "loo_rmse", "loo_coverage"):
             table[name] = np.nan if report is None else getattr(report, name).numpy(force=True)
+        if self.has_model and (summary := self.model().summary):
+            table["kept"] = np.bincount(summary.X[summary.kept, -1].long(), minlength=len(table))
         return table
 
     def require_target(self) -> None:
@@ -222,7 +227,7 @@ class Surrogate:
         return None if is_outgrown else self.ended_at
 
     def _usable_start(self, model: MultiFidelityLVGP) -> Tensor | None:
-        start = self._warm_start(len(model.train_Y))
+        start = self._warm_start(len(self.ledger.observed(self.outcome)))
         # Another release, or a source whose noise has become known, lays the vector out
         # differently. It only saves time, so the fit then starts afresh.
         usable = start is not None and len(start) == model.hyperparameter_vector().shape[-1]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from typing import NamedTuple
 
-from mufasa_torch.io.numbers import Mark, is_ambiguous, marks_shown, readings, settle
+from mufasa_torch.io.numbers import PLAIN, Mark, is_ambiguous, marks_shown, readings, settle
 from mufasa_torch.io.rows import Cell, as_text
 from mufasa_torch.io.text import fold, listing, quote
 from mufasa_torch.io.words import says_no_value
@@ -89,9 +89,13 @@ class NumberParser:
 
     def __init__(self, kind: Number, cells: Sequence[Cell]) -> None:
         self.kind = kind
-        self.found = {cell: readings(as_text(cell)) for cell in set(cells) if isinstance(cell, str)}
+        texts = {cell for cell in cells if isinstance(cell, str)}
+        plain = set(filter(PLAIN.fullmatch, texts))
+        self.found = {cell: readings(as_text(cell)) for cell in texts - plain}
         self.marks = marks_shown(self.found.values())
-        known = [cell for cell in cells if not isinstance(cell, str)]
+        if plain:
+            self.marks.add(".")
+        known = [*(cell for cell in cells if not isinstance(cell, str)), *map(float, plain)]
         percentages: list[float] = []
         for cell, found in self.found.items():
             if not is_ambiguous(found):
@@ -102,7 +106,7 @@ class NumberParser:
         self.doubts: dict[Cell, str] = {}
 
     def __call__(self, cell: Cell) -> float | None:
-        if not isinstance(cell, str):
+        if not isinstance(cell, str) or cell not in self.found:
             return float(cell)
         found = self.found[cell]
         if is_ambiguous(found):

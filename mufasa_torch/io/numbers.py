@@ -23,6 +23,8 @@ _FORMS: dict[Mark, re.Pattern[str]] = {
     )
     for mark, other in _THOUSANDS.items()
 }
+# What most cells of a large table are: a number that only a decimal point can make sense of.
+PLAIN = re.compile(r"-?\d{1,20}\.(?:\d{4,}|\d\d?)(?:[eE][+-]?\d\d?)?", re.ASCII)
 # It needs a decimal point or a sign, since 1D66 is sooner a label than a number.
 _FORTRAN_EXPONENT = re.compile(r"(\.\d*|\d(?=[dD][+-]))[dD]")
 

@@ -145,7 +145,7 @@ class ModelAverage(Model):
 
 def _modes(model: MultiFidelityLVGP) -> Iterator[tuple[Loss | AutogradLoss, Tensor]]:
     """For each kernel, the loss and the `replicates x P` hyperparameters that minimise it."""
-    parameters, data = model.hyperparameters(), model.dense_data().flatten()
+    parameters, data = model.hyperparameters(), model.fitting_data().flatten()
     start = parameters.read().double().reshape(len(data.y), -1)
     if not model.uses_fast_path:
         yield AutogradLoss(model.train(), parameters, data), start

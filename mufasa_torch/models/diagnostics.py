@@ -62,6 +62,15 @@ def diagnose_sources(
     spend = torch.full_like(count, math.nan)
     if costs is not None:
         spend = total(Costs(costs, structure.source_column)(model.train_X))
+    rmse = (total(error.square()) / count).sqrt()
+    coverage = total(error.abs() <= _Z_95 * variance.sqrt()) / count
+    # The kept rows of a summary were chosen for their errors, so the others are the fairer test.
+    for at, X, error, variance in model.left_out_errors():
+        count[at] += len(X)
+        if costs is not None:
+            spend[at] += Costs(costs, structure.source_column)(X).sum()
+        rmse[at] = error.square().mean().sqrt()
+        coverage[at] = (error.abs() <= _Z_95 * variance.sqrt()).double().mean()
     nugget = structure.nugget * snapshot.scale.square()
     return SourceDiagnostics(
         sources=model.sources,
@@ -69,8 +78,8 @@ def diagnose_sources(
         correlation=_correlation_with_target(model),
         noise_std=(snapshot.noise - nugget).clamp_min(0.0).sqrt(),
         spend=spend,
-        loo_rmse=(total(error.square()) / count).sqrt(),
-        loo_coverage=total(error.abs() <= _Z_95 * variance.sqrt()) / count,
+        loo_rmse=rmse,
+        loo_coverage=coverage,
     )
 
 

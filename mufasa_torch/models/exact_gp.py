@@ -34,7 +34,7 @@ from mufasa_torch.utils.checks import (
 from mufasa_torch.utils.rows import join_rows
 
 # The attributes of a model that say nothing of its prior.
-_DATA = ("train_inputs", "_train_targets", "_original_train_inputs")
+_DATA = ("train_inputs", "_train_targets", "_original_train_inputs", "_summary")
 _CACHES = ("prediction_strategy", "_cache", "_watch")
 
 
@@ -168,8 +168,12 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     def dense_data(self) -> TrainingData:
         """The training data in the model's units."""
         X = self.transform_inputs(self.train_inputs[0]) if self.training else self.train_inputs[0]
-        rows = _unexpanded(X, self._parts.batch_shape)
+        rows = unexpanded(X, self._parts.batch_shape)
         return training_data(self._parts, rows, self.train_targets)
+
+    def fitting_data(self) -> TrainingData:
+        """Those of them that the hyperparameters are fitted to."""
+        return self.dense_data()
 
     def hyperparameter_vector(self) -> Tensor:
         """All hyperparameters as a `batch x P` tensor, to warm-start another fit with."""
@@ -212,20 +216,15 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
         variance = join_rows(source_noise.train_variance.unsqueeze(-1), noise.to(X)).squeeze(-1)
         targets = join_rows(self.train_targets.unsqueeze(-1), Y).squeeze(-1)
-        raw = join_rows(_unexpanded(self.train_X, self._parts.batch_shape), X)
+        raw = join_rows(unexpanded(self.train_X, self._parts.batch_shape), X)
         inputs = join_rows(
-            _unexpanded(self.train_inputs[0], self._parts.batch_shape), self.transform_inputs(X)
+            unexpanded(self.train_inputs[0], self._parts.batch_shape), self.transform_inputs(X)
         )
-        batch_shape = torch.broadcast_shapes(targets.shape[:-1], inputs.shape[:-2])
 
         # The data are replaced below, and may be part of a graph, which cannot be copied.
         data = (*self.train_inputs, self.train_targets, self.train_X, source_noise.train_variance)
         model = deepcopy(self, {id(tensor): tensor for tensor in data})
-        model._original_train_inputs = raw.expand(*batch_shape, -1, -1)
-        model.train_inputs = (inputs.expand(*batch_shape, -1, -1),)
-        model.train_targets = targets.expand(*batch_shape, -1)
-        model._input_batch_shape = model._aug_batch_shape = batch_shape
-        model._set_noise_rows(raw, variance)
+        model._set_rows(raw, inputs, targets, variance)
         if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             model.likelihood = self.likelihood.get_fantasy_likelihood(noise=noise.squeeze(-1))
         return model
@@ -246,7 +245,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         if inputs is not None:
             (X,) = [inputs] if isinstance(inputs, Tensor) else inputs
             check_rows("inputs", X, self.structure.num_columns, ", the source column included")
-            source = self._one_hot(_unexpanded(X, self._parts.batch_shape))
+            source = self._one_hot(unexpanded(X, self._parts.batch_shape))
             variance = self._parts.noise.train_variance
             if variance.shape[-1] != X.shape[-2]:
                 if variance.any():
@@ -292,20 +291,29 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
 
     def _drop_stale_caches(self) -> None:
         """Forget our factor and GPyTorch's, if a module or the data have changed."""
-        if self._watch.has_changed(self, _unexpanded(self.train_inputs[0]), self.train_targets):
+        if self._watch.has_changed(self, unexpanded(self.train_inputs[0]), self.train_targets):
             self._clear_cache()
 
     def _freeze(self) -> Snapshot:
         if self.uses_fast_path:
             return self.snapshot_at(self._parts.read())
         X, rows = (
-            _unexpanded(each, self._parts.batch_shape)
+            unexpanded(each, self._parts.batch_shape)
             for each in (self.train_X, self.train_inputs[0])
         )
         return freeze_general(self, self.structure, X, rows, self.is_linear)
 
     def _one_hot(self, X: Tensor) -> Tensor:
         return self.structure.sources.one_hot(X[..., self.structure.source_column])
+
+    def _set_rows(self, raw: Tensor, inputs: Tensor, targets: Tensor, variance: Tensor) -> None:
+        """Replace the data. `inputs` are the `raw` ones as the present mode has them."""
+        batch_shape = torch.broadcast_shapes(targets.shape[:-1], inputs.shape[:-2])
+        self._original_train_inputs = raw.expand(*batch_shape, -1, -1)
+        self.train_inputs = (inputs.expand(*batch_shape, -1, -1),)
+        self.train_targets = targets.expand(*batch_shape, -1)
+        self._input_batch_shape = self._aug_batch_shape = batch_shape
+        self._set_noise_rows(raw, variance)
 
     def _set_noise_rows(self, X: Tensor, variance: Tensor) -> None:
         self._parts.noise.train_source = self._one_hot(X)
@@ -320,7 +328,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         return zero, zero + 1
 
 
-def _unexpanded(X: Tensor, keep: tuple[int, ...] = ()) -> Tensor:
+def unexpanded(X: Tensor, keep: tuple[int, ...] = ()) -> Tensor:
     """Drop the leading dimensions along which rows are mere repeats, as they are for fantasies."""
     while X.dim() > len(keep) + 2 and X.stride(0) == 0:
         X = X[0]

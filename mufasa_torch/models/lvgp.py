@@ -14,19 +14,21 @@ from torch import Tensor
 
 from mufasa_torch.models import arguments
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.exact_gp import CachedExactGP
 from mufasa_torch.models.fitting.model_fit import fit_mll, fit_model
 from mufasa_torch.models.general.process import ModuleProcess
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.moments import source_units
 from mufasa_torch.models.structure import ModelStructure
+from mufasa_torch.models.summary.model import SummarisedGP
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import DataError, ShapeError, check_observations, check_rows
 from mufasa_torch.utils.rows import creating_on
 
 
-class MultiFidelityLVGP(CachedExactGP):
+class MultiFidelityLVGP(SummarisedGP):
     """One exact GP over all sources, with a learned latent position for each.
+
+    With over 2,000 cheap rows and no batch, it holds a `summary` of them.
 
     Args:
         train_X: `batch x n x (d+1)` inputs, with an integer source id in one column.
@@ -138,6 +140,7 @@ class MultiFidelityLVGP(CachedExactGP):
             raise UnsupportedError("A fixed `noise` needs a linear `outcome_transform`.")
         self._parts.noise.fixed = fixed / self._outcome_map()[1].square().to(fixed)
         self._set_noise_rows(train_X, (torch.zeros_like(Y) if Yvar is None else Yvar).squeeze(-1))
+        self._summarise(train_X, train_Y, train_Yvar)
 
     @property
     def sources(self) -> tuple[int, ...]:

@@ -17,6 +17,7 @@ from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.fitting.together import fit_together
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
+from mufasa_torch.models.summary.rows import Summary
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
 from mufasa_torch.utils.rows import join_rows
 
@@ -94,6 +95,12 @@ def read_outcome_models(model: Any, *view: Any) -> list[MultiFidelityLVGP | Stoc
     return models
 
 
+def summaries(models: Sequence[Any]) -> list[Summary]:
+    """Those of the models that have one."""
+    found = (getattr(model, "summary", None) for model in models)
+    return [each for each in found if isinstance(each, Summary)]
+
+
 def _layout(model: MultiFidelityLVGP | StockView) -> tuple[Any, ...]:
     structure = model.structure
     categories = tuple((column, levels.ids) for column, levels in structure.categories)
@@ -107,6 +114,7 @@ class OutcomeTable(NamedTuple):
     X: Tensor  # batch x n x (d+1)
     Y: Tensor  # batch x n x m, with NaN for a value that is missing
     is_given: Tensor  # batch x sources x m: false where a source has rows, and no such value
+    summaries: Sequence[Summary] = ()  # of the models that hold only some of their rows
 
     @classmethod
     def of(cls, models: Sequence[MultiFidelityLVGP | StockView]) -> "OutcomeTable":
@@ -133,7 +141,7 @@ class OutcomeTable(NamedTuple):
         source = structure.sources.one_hot(X[..., structure.source_column]).double().mT
         is_given = (source @ (~Y.isnan()).double() > 0) | (source.sum(-1, keepdim=True) == 0)
         is_given[..., structure.sources.reference, :] = True
-        return cls(X, Y, is_given)
+        return cls(X, Y, is_given, summaries(models))
 
     def fullest_rows(self, structure: Columns) -> Tensor:
         """The rows that lack no outcome of their source or, if all do, the fewest."""

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 from copy import copy
-from typing import NamedTuple
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import torch
 from botorch.acquisition.objective import PosteriorTransform
@@ -17,13 +18,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mufasa_torch.models.encoding import EncodedRows, TrainingData
-from mufasa_torch.models.process import PriorProcess
+from mufasa_torch.models.process import PriorMoments, PriorProcess
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import join_rows
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
 SMALLEST_VARIANCE = 1e-14
 _JITTER = 1e-12
+_MOST_ROWS_AT_ONCE, _BAND = 1200, 64
 
 
 class Normal(MultivariateNormal):
@@ -85,7 +87,7 @@ class Snapshot(Model):
         scale = data.points.take(prior.scale)
         noise = data.points.take(prior.noise()) + data.known_noise / scale.square()
         self.anchors = prior.anchors(data.points)
-        R, _, trend = prior.moments(data.points, self.anchors)
+        R, _, trend = _in_bands(prior, data.points, self.anchors)
         self.factor = _cholesky(R + noise.diag_embed())
         residual = ((data.y - data.points.take(prior.mean)) / scale).unsqueeze(-1)
         self._trend = None if trend is None else trend.squeeze(-1)
@@ -295,6 +297,18 @@ class _Fold:
             return rows
         rows = rows.unflatten(-2, (math.prod(self.leading), self.q)).movedim(-3, 0)
         return rows.unflatten(0, self.leading)
+
+
+def _in_bands(prior: PriorProcess, points: EncodedRows, anchors: Any) -> PriorMoments:
+    """The prior at many rows, without the ten intermediate results of its own size."""
+    if (n := points.x.shape[-2]) <= _MOST_ROWS_AT_ONCE:
+        return prior.moments(points, anchors)
+    bands = (itemgetter((..., slice(at, at + _BAND), slice(None))) for at in range(0, n, _BAND))
+    cross, variance, trend = zip(
+        *(prior.moments(points.map(b), anchors) for b in bands), strict=True
+    )
+    joined = None if trend[0] is None else torch.cat(trend, dim=-2)
+    return PriorMoments(torch.cat(cross, dim=-2), torch.cat(variance, dim=-2), joined)
 
 
 def _cholesky(matrix: Tensor) -> Tensor:

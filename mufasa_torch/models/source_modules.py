@@ -37,6 +37,8 @@ class SourceNoise(Module):
         fixed: `batch x sources` variances, known for all rows of a source.
         train_source: The one-hot `batch x n x sources` sources of the training rows.
         train_variance: `batch x n` variances, known for single training rows.
+        train_share: The share of its noise that each of the `n` keeps, as the mean of several
+            readings does; or a scalar 1.
     """
 
     fixed: Tensor
@@ -51,10 +53,18 @@ class SourceNoise(Module):
         self.register_buffer("fixed", fixed, persistent=False)
         self.register_buffer("train_source", fixed.new_empty(0), persistent=False)
         self.register_buffer("train_variance", fixed.new_empty(0), persistent=False)
+        self.register_buffer("train_share", fixed.new_ones(()), persistent=False)
 
     def known_for_training(self) -> Tensor:
         """The known `batch x n` variance of the training rows."""
-        return self.train_variance + by_row(self.fixed, self.train_source)
+        return (self.train_variance + by_row(self.fixed, self.train_source)) * self.train_share
+
+    def beyond_unknown(self) -> Tensor:
+        """The `batch x n` variance of the training rows, less the `unknown` of their sources."""
+        learned = self.unknown() - self.structure.nugget * self._scales[0].scale.square()
+        return self.known_for_training() - (1 - self.train_share) * by_row(
+            learned, self.train_source
+        )
 
     def known_for_new_rows(self) -> Tensor:
         """The known `batch x sources` variance of a new row: its source's mean so far."""
@@ -113,7 +123,7 @@ class SourceNoise(Module):
         elif shape[-1] != source.shape[-2]:
             raise ValueError("The noise depends on the source: call `likelihood(prediction, X)`.")
         if source.shape == self.train_source.shape and torch.equal(source, self.train_source):
-            return DiagLinearOperator(self.known_for_training() + by_row(self.unknown(), source))
+            return DiagLinearOperator(self.beyond_unknown() + by_row(self.unknown(), source))
         return DiagLinearOperator(by_row(self.noise, source))
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.doubt import Doubt, weigh_doubt
 from mufasa_torch.models.general.stock import StockView
-from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
+from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models, summaries
 from mufasa_torch.optim.domains import (
     SourceModel,
     check_categories,
@@ -24,12 +25,16 @@ from mufasa_torch.optim.domains import (
 )
 from mufasa_torch.optim.failures import FailureModel, has_scouts
 from mufasa_torch.optim.outcomes import Outcomes
+from mufasa_torch.optim.recall import LeftOut
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows, is_number
 from mufasa_torch.utils.costs import Costs, CostsOption
 from mufasa_torch.utils.rows import without_source
+
+# A step compares its rows with these one by one, and looks up older ones in a tree.
+_MOST_FAILED_ROWS = 2000
 
 
 def read_models(
@@ -92,13 +97,16 @@ def read_state(
         (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
     taken = model.train_X.detach() if outcomes is None else outcomes.table.X
     failed = read_rows("X_failed", X_failed, model)
+    older = failed.new_empty(0, structure.num_columns)
+    if failed.dim() == 2 and len(failed) > _MOST_FAILED_ROWS:
+        older, failed = failed.tensor_split([-_MOST_FAILED_ROWS])
     cost_of = Costs(costs, structure.source_column, needed={*domains, structure.target})
     failures = None
     if failed.shape[-2]:
         scouted = has_scouts(cost_of, domains, structure)
         worked = taken if outcomes is None else outcomes.table.fullest_rows(structure)
         failures = FailureModel(worked, failed, domain, structure, scouted)
-    return StepState(
+    state = StepState(
         model=model.snapshot(),
         goal=goal,
         domain=domain,
@@ -115,6 +123,10 @@ def read_state(
         doubt=_doubt(model) if with_doubt and outcomes is None else None,
         outcomes=outcomes,
     ).with_pending(read_rows("X_pending", X_pending, model))
+    tables = summaries([model]) if outcomes is None else outcomes.table.summaries
+    if tables or len(older):
+        return replace(state, is_left_out=LeftOut(state, tables, older))
+    return state
 
 
 def read_outcomes(models: list[SourceModel], aims: Aims) -> Outcomes | None:

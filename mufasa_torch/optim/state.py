@@ -48,6 +48,7 @@ class StepState:
         outcomes: Several outcomes, or one with limits. They then hold the posteriors, their doubts
             and the pending rows, and `model` only describes the columns and the known noise.
         failures: Where runs fail, if any has.
+        is_left_out: Flags rows that a model's summary rules out, besides those that are `taken`.
     """
 
     model: Snapshot
@@ -65,6 +66,7 @@ class StepState:
     doubt: Doubt | None = None
     outcomes: Outcomes | None = None
     failures: FailureModel | None = None
+    is_left_out: Callable[[Tensor], Tensor] | None = None
 
     @property
     def structure(self) -> Columns:
@@ -84,6 +86,11 @@ class StepState:
     def is_target(self) -> Tensor:
         """`batch x t` flags for those of the target."""
         return self._points.is_target(self.structure).expand(*self.model.batch_shape, -1)
+
+    @property
+    def same_row(self) -> float:
+        """The distance, in `units` and in every column, within which two rows are the same."""
+        return _SAME_ROW["box" if self.domain.candidates is None else "pool"]
 
     def hypotheses(self) -> list[tuple["StepState", Tensor]]:
         """The state under the joint model, then under its rival, each with its log probability."""
@@ -136,11 +143,11 @@ class StepState:
 
     def is_new(self, rows: Tensor) -> Tensor:
         """`r x batch` flags for the `r x batch x (d+1)` rows that repeat no taken or failed one."""
-        limit = _SAME_ROW["box" if self.domain.candidates is None else "pool"]
+        limit = self.same_row
         repeats = ((self._distances(rows, self.taken) <= limit) & self._is_final).any(-1)
         if self.failed.shape[-2]:
             repeats |= (self._distances(rows, self.failed) <= limit).any(-1)
-        return ~repeats
+        return ~repeats if self.is_left_out is None else ~(repeats | self.is_left_out(rows))
 
     def is_beside_taken(self, rows: Tensor, share: float) -> Tensor:
         """`r x batch` flags for rows within this `share` of each range of one of their source."""
@@ -199,11 +206,11 @@ class StepState:
 
     def _distances(self, rows: Tensor, others: Tensor) -> Tensor:
         """`r x batch x m`: how far rows lie from `batch x m` others, in the farthest column."""
-        unit = rows.movedim(0, -2) / self._units
-        return torch.cdist(unit, others / self._units, p=torch.inf).movedim(-2, 0)
+        unit = rows.movedim(0, -2) / self.units
+        return torch.cdist(unit, others / self.units, p=torch.inf).movedim(-2, 0)
 
     @cached_property
-    def _units(self) -> Tensor:
+    def units(self) -> Tensor:
         """The domain's `d+1` ranges, in which other sources and categories lie far apart."""
         width = self.domain.width.double().clone()
         for column in self.domain.categories:

@@ -15,6 +15,7 @@ from torch import Tensor
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
 from mufasa_torch.numerics.device import seeded
 from mufasa_torch.optim import arguments
+from mufasa_torch.optim.recall import with_recall
 from mufasa_torch.optim.rules import custom, fitting, flat, optimising, paper, scouting
 from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
@@ -71,6 +72,7 @@ class Step:
     expected_gain: Tensor | None = None
 
 
+@with_recall
 @torch.inference_mode(False)  # The searches need gradients, whatever mode the caller is in.
 def suggest(
     model: Model,

@@ -95,7 +95,7 @@ def test_a_row_of_totals_is_passed_over(campaign):
 
 def test_records_past_the_limit_are_not_read_to_their_end(campaign):
     taken = itertools.count()
-    rows = ({"x": 1, "alloy": "a", "source": "FEM", "y": next(taken)} for _ in range(50_000))
+    rows = ({"x": 1, "alloy": "a", "source": "FEM", "y": next(taken)} for _ in range(10**6))
     with pytest.raises(ValueError, match="Too many runs"):
         campaign.tell(rows)
-    assert next(taken) < 5200
+    assert next(taken) < 250_200

@@ -175,6 +175,7 @@ def test_a_damaged_file_is_named_and_left_alone(damage, message, tmp_path):
 def test_a_file_past_the_limit_is_neither_read_nor_written(tmp_path, monkeypatch):
     campaign = Campaign.load(VERSION_1)
     monkeypatch.setattr(storage, "MAX_SAVED_BYTES", 100)
+    monkeypatch.setattr("mufasa_torch.campaign.encoder.MAX_SAVED_BYTES", 100)
     with pytest.raises(ValueError, match="limit is 100"):
         Campaign.load(VERSION_1)
     with pytest.raises(ValueError, match="limit is 100"):

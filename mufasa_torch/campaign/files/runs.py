@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
     from mufasa_torch.campaign import Campaign
 
-MAX_RUNS_BYTES = 20 * MEGABYTE
+MAX_RUNS_BYTES = 100 * MEGABYTE
 
 
 def read_runs(

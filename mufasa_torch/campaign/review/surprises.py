@@ -46,7 +46,11 @@ def find_surprises(fit: ScaledFit) -> list[Surprise]:
         if run.noise and surrogate.outcome == 0:  # Its own may be far above its source's.
             variance += run.noise * judge.warps.at(run.source).slope(X.new_tensor(y)).item() ** 2
         rest = judge.model.train_Y[:, 0].numpy()[judge.sources == run.source]
-        chance = 2 * len(fit.runs) * stdtr(len(rest) - 1, -miss / np.sqrt(variance))
+        chance = (
+            2
+            * len(surrogate.ledger.observed(surrogate.outcome))
+            * stdtr(len(rest) - 1, -miss / np.sqrt(variance))
+        )
         if chance < _CHANCE and miss > _SMALLEST_MISS * rest.std():
             found.append(Surprise(run, float(judge.unscaled(np.array(mean), run.source))))
     return found

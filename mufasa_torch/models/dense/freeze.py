@@ -36,6 +36,9 @@ def freeze_dense(
     origin, scale = outcome
     shift, unit = tree.mean.shift.double(), tree.mean.unit.double()
     known_noise = tree.noise.known_for_new_rows().double() / unit.square()
+    if tree.noise.train_share.dim() and prior.learned_noise is not None:
+        learned = data.points.take(prior.learned_noise * prior.scale.square())
+        data = data._replace(known_noise=data.known_noise - (1 - tree.noise.train_share) * learned)
     return Snapshot(
         prior, data, known_noise, _row_transform(model), (origin + scale * shift, scale * unit)
     )

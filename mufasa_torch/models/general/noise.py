@@ -37,7 +37,7 @@ def read_noise(
     noise, source = likelihood.noise_covar, points.source
     nothing = torch.zeros_like(source[..., 0, :])
     if isinstance(noise, SourceNoise):
-        return noise.unknown(), KnownNoise(noise.known_for_training(), noise.known_for_new_rows())
+        return noise.unknown(), KnownNoise(noise.beyond_unknown(), noise.known_for_new_rows())
     if isinstance(likelihood, FixedNoiseGaussianLikelihood):
         known, count = noise.noise.double(), source.sum(-2)
         mean = (source * known.unsqueeze(-1)).sum(-2) / count.clamp_min(1)

@@ -5,6 +5,7 @@ and by any warp, kernel or other source under which it would have been no great 
 """
 
 import torch
+from scipy.spatial import KDTree
 from scipy.special import stdtr
 from torch import Tensor
 
@@ -19,6 +20,7 @@ _MOST_VOUCHED = 8.0
 # of a surprise it must be: the chance of it must lie below `(gap / 100)^6`, within these limits.
 _TELLING_GAP, _STEEPNESS = 100.0, 6
 _CHANCES = (1e-10, 1e-2)
+_MOST_DISTANCES = 10**7  # To compute at once. Beyond that, a tree finds the neighbours.
 
 
 def find_outliers(x: Tensor, y: Tensor, source: Tensor) -> Tensor:
@@ -29,9 +31,10 @@ def find_outliers(x: Tensor, y: Tensor, source: Tensor) -> Tensor:
         rows = source == each
         is_suspect[rows], gap[rows] = _suspects(x[rows], y[rows])
     is_sound = _limit(gap) <= _CHANCES[0]
-    for row in (~is_sound).nonzero()[:, 0]:
+    for each in source[~is_sound].unique():
+        rows = (source == each) & ~is_sound
         # The square is 1 at the end of their range, and soon leaves the verdict to the own gap.
-        gap[row] = gap[row].minimum(_gap_to_others(row, y, source, is_sound).square())
+        gap[rows] = gap[rows].minimum(_gap_to_others(each, y, source, is_sound)[rows].square())
     limit = _limit(gap)
     is_outlier = limit > _CHANCES[0]
     if not is_outlier.any():
@@ -62,8 +65,7 @@ def _suspects(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
     rows = is_suspect.nonzero()[:, 0]
     size = deviation[rows].abs()
-    distance = torch.cdist(x[rows], x).scatter(-1, rows.unsqueeze(-1), torch.inf)
-    spacing, nearest = distance.min(-1)
+    spacing, nearest = _nearest_other(x, rows)
     support = deviation[nearest] * deviation[rows].sign()
     is_vouched = support >= (size / _MOST_VOUCHED).clamp_min(largest_sound / _GAP)
     if 2 * is_vouched.sum() > len(rows):
@@ -79,17 +81,27 @@ def _suspects(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return is_suspect, torch.zeros_like(y).index_put((rows,), gap)
 
 
-def _gap_to_others(row: Tensor, y: Tensor, source: Tensor, is_sound: Tensor) -> Tensor:
-    """A suspect's gap to the sources whose values take in its own source's median.
+def _nearest_other(x: Tensor, rows: Tensor) -> tuple[Tensor, Tensor]:
+    """How far each of some `rows` of `n x d` inputs lies from the nearest other, and which."""
+    if len(rows) * len(x) <= _MOST_DISTANCES:
+        return torch.cdist(x[rows], x).scatter(-1, rows.unsqueeze(-1), torch.inf).min(-1)
+    found = KDTree(x.numpy(force=True)).query(x[rows].numpy(force=True), k=2)
+    distance, index = map(x.new_tensor, found)
+    # Of two at one input, either may come first.
+    return distance[:, 1], index[:, 1].where(index[:, 1] != rows, index[:, 0]).long()
+
+
+def _gap_to_others(own: Tensor, y: Tensor, source: Tensor, is_sound: Tensor) -> Tensor:
+    """The gap of each `y`, were it of the source `own`, to the sources that take in its median.
 
     A search keeps the target's rows near the optimum, so they alone understate its range.
     """
-    centre, gap = y[source == source[row]].median(), y.new_tensor(torch.inf)
-    for each in source[source != source[row]].unique():
+    centre, gap = y[source == own].median(), torch.full_like(y, torch.inf)
+    for each in source[source != own].unique():
         values = y[(source == each) & is_sound]
         low, high = values.aminmax()
         if 2 * low - high < centre < 2 * high - low:
-            gap = gap.minimum((y[row] - centre).abs() / (values - centre).abs().max())
+            gap = gap.minimum((y - centre).abs() / (values - centre).abs().max())
     return gap
 
 

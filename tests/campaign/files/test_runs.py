@@ -133,8 +133,11 @@ def test_mistakes_among_the_columns(read, columns, message):
 
 def test_a_table_past_the_limit_is_refused_before_its_end_is_read(read, monkeypatch):
     unreadable = '1,FEM,"2\n3,FEM,4\n'
-    with pytest.raises(FileError, match=r"^runs\.csv: Too many runs: more than the limit of 5,000"):
-        read("x,source,y\n" + "1,FEM,2\n" * 6000 + unreadable)
+    with pytest.raises(
+        FileError, match=r"^runs\.csv: Too many runs: more than the limit of 250,000"
+    ):
+        read("x,source,y\n" + "1,FEM,2\n" * 251_000 + unreadable)
+    monkeypatch.setattr("mufasa_torch.campaign.files.runs.MAX_RUNS", 5000)
     with pytest.raises(FileError, match="Too many runs"):
         read("x,FEM,big rig\n" + "1,2,3\n" * 2501)
     monkeypatch.setattr(study_file, "_POOL_LIMIT", RowLimit(10, "candidates"))
