@@ -26,8 +26,8 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
     plt.close("all")
     assert namespace.keys() > {"__name__", "__builtins__"}
     if page.name == "README.md":
-        best = namespace["campaign"].best()
-        assert best["alloy"] == "7075-T6" and abs(best["thickness"] - 2.6) < 0.1
+        assert namespace["campaign"].best()["y"] == pytest.approx(-333.9, abs=2)
+        assert (tmp_path / "report.html").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

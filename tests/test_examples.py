@@ -1,7 +1,12 @@
 from importlib import import_module
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import torch
+
+from examples import saving
 
 SLENDER = {"root_height": 30, "tip_height": 30, "thickness": 10}
 SLENDER |= {"hole_x": 200, "hole_half_length": 20, "hole_height": 0.2}
@@ -28,3 +33,21 @@ def test_the_bracket_campaign_runs_every_simulator_within_its_constraints(bracke
     assert not runs["failed"].any()
     assert (runs["root_height"] <= 4 * runs["tip_height"] + 1e-6).all()
     assert not (runs["thickness"] % 0.5).any()
+
+
+def test_the_demo_charges_every_run_and_credits_only_the_expensive_source():
+    # The optimum is -333.9 and the median -129, so the goal is about -331.9.
+    rows = [("cheap", -400, 1), ("expensive", -331, 10), ("cheap", 0, 1), ("expensive", -333, 10)]
+    ours = pd.DataFrame(rows, columns=["source", "y", "cost"]).assign(method=saving.OURS, seed=0)
+    runs = pd.concat([ours, ours.iloc[[1]].assign(method=saving.STOCK)], ignore_index=True)
+    costs = saving.cost_to_goal(saving.gaps(runs))
+    assert costs.to_dict() == {(saving.OURS, 0): 22, (saving.STOCK, 0): np.inf}
+
+
+def test_the_demo_gives_both_methods_one_budget_and_draws_them():
+    with torch.random.fork_rng():
+        runs = saving.compare(seeds=1, budget=70)
+    spent = runs.groupby("method")["cost"].sum()
+    assert spent[saving.STOCK] == 70 and 60 < spent[saving.OURS] <= 70
+    figure = saving.draw(runs, saving.gaps(runs))
+    assert {saving.OURS, saving.STOCK} < {text.get_text() for text in figure.legends[0].texts}
