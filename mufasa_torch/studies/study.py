@@ -76,6 +76,8 @@ def run_study(
             raise StudyError(f"{name} must be positive and finite, not {value}")
     if scheduler is not None and workers != 1:
         raise StudyError("give either workers or a scheduler, not both")
+    if device.startswith("mps"):
+        raise StudyError("MPS lacks float64, in which a study computes; choose from cpu, cuda")
     require_known("device", [device.partition(":")[0]], ["cpu", "cuda"])
     if methods is not None:
         methods = [methods] if isinstance(methods, str) else list(methods)

@@ -28,6 +28,8 @@ def check_rows(name: str, rows: Tensor, num_columns: int | None = None, meaning:
         )
     if not rows.is_floating_point():
         raise DataError(f"`{name}` must have a floating-point dtype, but has {rows.dtype}.")
+    if rows.is_mps:
+        raise DataError(f"`{name}` is on MPS, which lacks float64. Use the CPU or a CUDA device.")
     finite = rows.isfinite()
     if not finite.all():
         where = tuple((~finite).nonzero()[0].tolist())

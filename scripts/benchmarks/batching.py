@@ -23,7 +23,7 @@ def timed(config: str, **options: object) -> tuple[float, pd.DataFrame]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--config", default="simple1d_gf")
-    parser.add_argument("--methods", default="mufasa,mufasa-beta")
+    parser.add_argument("--methods", default="mufasa")
     parser.add_argument("--replicates", type=int, default=50)
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()

@@ -2,9 +2,10 @@
 
 python scripts/benchmarks speed [SECTION ...] [--threads 1] [--tiny]
 
-The peer's step is BoTorch's MultiTaskGP (fit capped at 300 iterations) with multi-fidelity GIBBON
-under `optimize_acqf_mixed` (5 restarts, 128 raw samples). Each section, and each size of `large`,
-has a process of its own, whose peak memory is printed.
+The peer's step is BoTorch's MultiTaskGP with multi-fidelity GIBBON under `optimize_acqf_mixed` (5
+restarts, 128 raw samples). Its fit is capped at 300 iterations when cold, and at 50 from its last
+hyperparameters when warm. Each section, and each size of `large`, has a process of its own, whose
+peak memory is printed.
 """
 
 import argparse
@@ -17,18 +18,14 @@ from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
+from importlib.util import find_spec
 from multiprocessing import get_context
 from typing import Any
 
 import torch
-from botorch.acquisition import InverseCostWeightedUtility
-from botorch.acquisition.max_value_entropy_search import qMultiFidelityLowerBoundMaxValueEntropy
-from botorch.fit import fit_gpytorch_mll
-from botorch.models import MultiTaskGP, SingleTaskGP
-from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models import SingleTaskGP
 from botorch.models.model import Model
-from botorch.models.transforms import Normalize, Standardize
-from botorch.optim import optimize_acqf_mixed
+from botorch.models.transforms import Normalize
 from botorch.sampling import IIDNormalSampler
 from gpytorch.kernels import MaternKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
@@ -38,6 +35,7 @@ from mufasa_torch import MultiFidelityLVGP, Search, preposterior_variance
 from mufasa_torch.models.dense.loss import Loss
 from mufasa_torch.utils.rows import with_source
 from support.paper_runs import Run
+from support.peers import botorch_fit, botorch_step, mfsego_step, nested
 
 
 @dataclass(frozen=True)
@@ -47,7 +45,9 @@ class Sizes:
     configs: tuple[str, ...] = ("borehole_bo", "borehole_gf", "wing_bo", "wing_gf")
     later_rows: tuple[int, ...] = (70, 150, 250)
     steps: int = 6
+    seeds: int = 2
     peer_iterations: int = 300
+    warm_peer_iterations: int = 50
     rows: int = 200
     candidates: int = 1000
     loss_rows: int = 1000
@@ -55,7 +55,7 @@ class Sizes:
     repeats: int = 3
 
 
-TINY = Sizes(("borehole_bo",), (70,), 1, 2, 50, 10, 60, (70, 80), 1)
+TINY = Sizes(("borehole_bo",), (70,), 1, 1, 2, 2, 50, 10, 60, (70, 80), 1)
 
 
 def seconds(work: Callable[[], Any], calls: int = 1) -> float:
@@ -75,36 +75,10 @@ def report(label: str, ours: float, peer: float, name: str = "peer") -> None:
     print(f"  {label:34} {1e3 * ours:9.2f} ms, {name} {1e3 * peer:9.2f} ms: {peer / ours:6.2f} x")
 
 
-def peer_step(run: Run, fit_iterations: int, search_iterations: int | None = None) -> Tensor:
-    """Fit and choose a row with stock BoTorch, in the unit cube. It minimises in every case."""
-    (lower, upper), costs = run.setup.bounds, run.X.new_tensor(list(run.setup.costs.values()))
-    d = len(lower)
-    X = torch.column_stack([(run.X[:, :d] - lower) / (upper - lower), run.X[:, d]])
-    model = MultiTaskGP(X, -run.Y, d, output_tasks=[0], outcome_transform=Standardize(1))
-    mll = ExactMarginalLogLikelihood(model.likelihood, model)
-    fit_gpytorch_mll(mll, optimizer_kwargs={"options": {"maxiter": fit_iterations}})
-    cost_model = GenericDeterministicModel(lambda rows: costs[rows[..., d:].long()])
-    acqf = qMultiFidelityLowerBoundMaxValueEntropy(
-        model,
-        candidate_set=with_source(torch.rand(1000, d, dtype=X.dtype), 0, d),
-        cost_aware_utility=InverseCostWeightedUtility(cost_model),
-        project=lambda rows: with_source(rows[..., :d], 0, d),
-    )
-    return optimize_acqf_mixed(
-        acqf,
-        X.new_tensor([[0] * (d + 1), [1] * d + [len(costs) - 1]]),
-        q=1,
-        num_restarts=5,
-        raw_samples=128,
-        fixed_features_list=[{d: float(source)} for source in run.setup.costs],
-        options={"maxiter": search_iterations} if search_iterations else None,
-    )[0]
-
-
 def warm_up() -> None:
     """Pay for both sides' lazy imports and first calls."""
     run = Run.start("borehole_bo")
-    peer_step(run, fit_iterations=1, search_iterations=1)
+    botorch_step(run, fit_iterations=1, search_iterations=1)
     run.step()
 
 
@@ -119,32 +93,48 @@ def warm_steps(run: Run, steps: int) -> float:
     return seconds(run.step, steps)
 
 
+def warm_peer_step(run: Run, sizes: Sizes) -> float:
+    """The seconds of the peer's step from its fit to `run`, once that has sampled one more row."""
+    run, last = replace(run), botorch_fit(run, sizes.peer_iterations)
+    run.step()
+    return seconds(partial(botorch_step, run, sizes.warm_peer_iterations, last))
+
+
 def first(sizes: Sizes) -> None:
-    """First step: cold fit and both stages on the start design (target: 10 x)."""
+    """First step: cold fit and both stages on the start design (target: 25 x)."""
     warm_up()
     for config in sizes.configs:
         run = Run.start(config)
         ours = cold_steps(config, sizes.repeats)
-        peer = seconds(partial(peer_step, run, sizes.peer_iterations))
+        peer = seconds(partial(botorch_step, run, sizes.peer_iterations))
         report(f"{config}, n = {len(run.X)}", ours, peer)
 
 
 def later(sizes: Sizes) -> None:
-    """Later steps: warm fit and both stages, the mean of steps on several seeds (target: 25 x)."""
+    """Later steps, with both sides warm: the mean of steps on several seeds (target: 30 x)."""
     warm_up()
     for config in (name for name in sizes.configs if name.endswith("_bo")):
         for n in sizes.later_rows:
-            times: dict[str, list[float]] = {"minimize": [], "peer": [], "fit": []}
-            for seed in range(sizes.repeats):
-                run = Run.start(config, n, seed)
-                for name, taken in times.items():
-                    if name == "peer":
-                        taken.append(seconds(partial(peer_step, run, sizes.peer_iterations)))
-                    else:
-                        taken.append(warm_steps(replace(run, goal=name), sizes.steps))
-            peer = statistics.mean(times.pop("peer"))
-            for goal, taken in times.items():
-                report(f"{run.setup.config.problem}, {goal}, n = {n}", statistics.mean(taken), peer)
+            runs = [Run.start(config, n, seed) for seed in range(sizes.seeds)]
+            peer = statistics.mean(warm_peer_step(run, sizes) for run in runs)
+            for goal in ("minimize", "fit"):
+                ours = statistics.mean(warm_steps(replace(r, goal=goal), sizes.steps) for r in runs)
+                report(f"{runs[0].setup.config.problem}, {goal}, n = {n}", ours, peer)
+
+
+def mfsego(sizes: Sizes) -> None:
+    """First step on a nested start design, against one iteration of smt-optim's MFSEGO."""
+    if find_spec("smt_optim") is None:
+        print("  not run: it needs the `benchmarks` extra")
+        return
+    import smt_optim  # noqa: F401  Its import is no part of its step.
+
+    Run.start("borehole_bo").step()
+    for config in (name for name in sizes.configs if name.endswith("_bo")):
+        run = Run.start(config)
+        run = replace(run, X=nested(run))
+        ours = statistics.median(seconds(replace(run).step) for _ in range(sizes.repeats))
+        report(f"{config}, n = {len(run.X)}", ours, seconds(partial(mfsego_step, run)), "MFSEGO")
 
 
 def covar_module(sizes: Sizes) -> None:
@@ -154,9 +144,12 @@ def covar_module(sizes: Sizes) -> None:
     replace(Run.start("borehole_bo"), make_kernel=kernel).step()
     for n in (0, sizes.later_rows[0], sizes.later_rows[-1]):
         ours, peer = [], []
-        for seed in range(sizes.repeats):
-            run = replace(Run.start("borehole_bo", n, seed), make_kernel=kernel)
-            peer.append(seconds(partial(peer_step, run, sizes.peer_iterations)))
+        for seed in range(sizes.seeds):
+            stock = Run.start("borehole_bo", n, seed)
+            run, cold = replace(stock, make_kernel=kernel), partial(botorch_step, stock)
+            peer.append(
+                warm_peer_step(stock, sizes) if n else seconds(partial(cold, sizes.peer_iterations))
+            )
             ours.append(warm_steps(run, sizes.steps) if n else seconds(replace(run).step))
         label = f"{'later steps' if n else 'first step'}, n = {len(run.X)}"
         report(label, statistics.mean(ours), statistics.mean(peer))
@@ -275,7 +268,7 @@ def in_own_process(work: Callable[[], Any], thread_count: int) -> tuple[Any, flo
 
 SECTIONS = {
     section.__name__: section
-    for section in (first, later, covar_module, preposterior, loss, threads, search, large)
+    for section in (first, later, mfsego, covar_module, preposterior, loss, threads, search, large)
 }
 
 
