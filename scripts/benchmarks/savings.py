@@ -37,7 +37,8 @@ def measure(options: argparse.Namespace, name: str, method: str, seed: int) -> l
         is_named = options.problems is None or task.name in options.problems
         if is_named and task.d <= options.most_inputs:
             start = time.process_time()
-            figures = MEASURES[options.measure](task, method, seed)
+            limit = {"most_seconds": options.most_seconds} if options.most_seconds else {}
+            figures = MEASURES[options.measure](task, method, seed, **limit)
             keys = {"set": name, "problem": task.name, "method": method, "seed": seed}
             records.append(keys | figures | {"seconds": time.process_time() - start})
     return records
@@ -48,7 +49,7 @@ def summary(records: pd.DataFrame) -> pd.DataFrame:
     figures = records.drop(columns=["set", "seed"]).groupby(["problem", "method"], sort=False)
     table = figures.mean().unstack("method")
     table.loc["all"] = [
-        values.mean() if figure in ("missed", "seconds") else np.exp(np.log(values).mean())
+        values.mean() if figure in ("missed", "cut", "seconds") else np.exp(np.log(values).mean())
         for (figure, _), values in table.items()
     ]
     return table
@@ -65,6 +66,7 @@ def main() -> None:
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--problems", nargs="+", help="only those of these names")
     parser.add_argument("--most-inputs", type=int, default=100)
+    parser.add_argument("--most-seconds", type=float, help="of CPU time, for each search")
     parser.add_argument("--data", type=Path, help="the folder of the tables")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--out", type=Path, help="a CSV file for the figures of every run")
@@ -76,8 +78,8 @@ def main() -> None:
         options.data is None or options.measure != "search" or "mfsego" in options.methods
     ):
         parser.error("tables need --data, and serve only searches other than MFSEGO")
-    if designs.SETS.keys() & {*options.sets} and options.measure != "search":
-        parser.error("problems with several outcomes serve only searches")
+    if options.measure != "search" and (options.most_seconds or designs.SETS.keys() & options.sets):
+        parser.error("--most-seconds and problems with several outcomes serve only searches")
 
     seeds, records = range(options.first_seed, options.first_seed + options.seeds), []
     with ProcessPoolExecutor(options.workers) as executor:

@@ -1,5 +1,7 @@
 """Each method's search for an optimum, and the meter that ends it at the goal or the budget."""
 
+import math
+import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -27,8 +29,9 @@ class SearchOver(BaseException):
 class Meter:
     """Evaluates a task's sources, and counts all that is spent."""
 
-    def __init__(self, task: Task) -> None:
+    def __init__(self, task: Task, most_seconds: float = math.inf) -> None:
         self.task, self.spent, self.seen = task, 0.0, []
+        self.deadline, self.is_cut = time.process_time() + most_seconds, False
 
     def __call__(self, source: int, x: ndarray | int) -> ndarray:
         """The outcomes at `d` inputs, or at a row of the pool."""
@@ -40,6 +43,9 @@ class Meter:
                 raise SearchOver
         if self.spent + 1 > self.task.budget:
             self.spent = self.task.budget  # A miss counts as its budget.
+            raise SearchOver
+        if time.process_time() > self.deadline:
+            self.is_cut = True
             raise SearchOver
         return value
 
@@ -136,9 +142,14 @@ SEARCHES = {
 }
 
 
-def cost_to_goal(task: Task, method: str, seed: int) -> dict[str, float]:
-    """All that is spent, in runs of the target, until it is observed at the goal."""
-    meter = Meter(task)
+def cost_to_goal(
+    task: Task, method: str, seed: int, most_seconds: float = math.inf
+) -> dict[str, float]:
+    """All that is spent, in runs of the target, until it is observed at the goal.
+
+    A search that is cut short counts only what it has spent, which flatters it.
+    """
+    meter = Meter(task, most_seconds)
     with suppress(SearchOver):
         SEARCHES[method](meter, seed)
-    return {"cost": meter.spent, "missed": meter.spent >= task.budget}
+    return {"cost": meter.spent, "missed": meter.spent >= task.budget, "cut": meter.is_cut}
