@@ -196,13 +196,17 @@ class LogImprovement(ClosedFormScore):
 
 
 class LogVarianceReduction(ClosedFormScore):
-    """The logarithm of the benefit in Eq. 20, for `batch x m x d` locations of interest."""
+    """The logarithm of the benefit in Eq. 20, for `batch x m x d` locations of interest.
+
+    Attributes:
+        targets: Their projection.
+    """
 
     def __init__(self, model: Snapshot, target_X: Tensor) -> None:
         structure = model.structure
         targets = model.project(with_source(target_X, structure.target, structure.source_column))
         super().__init__(model, targets.points)
-        self._targets = targets.whitened
+        self.targets, self._targets = targets, targets.whitened
         self._noise = (model.noise / model.scale.square()).unsqueeze(-1)
         self._unit = (targets.scale[..., :1].square() / target_X.shape[-2]).unsqueeze(-1)
 

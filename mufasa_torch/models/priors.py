@@ -1,6 +1,7 @@
 """Student's t as a GPyTorch prior, and its density on plain tensors."""
 
 import math
+from functools import cache
 from typing import ClassVar
 
 import torch
@@ -20,6 +21,13 @@ def student_t_log_normaliser(scale: Tensor, df: Tensor) -> Tensor:
     return ((df + 1) / 2).lgamma() - (df / 2).lgamma() - (scale * (math.pi * df).sqrt()).log()
 
 
+@cache
+def _log_normaliser(scale: float, df: float) -> float:
+    return student_t_log_normaliser(
+        *torch.tensor([scale, df], dtype=torch.float64, device="cpu")
+    ).item()
+
+
 class StudentTPrior(Prior):
     """A scalar Student's t prior, which GPyTorch lacks, with the dtype and device of `like`."""
 
@@ -31,9 +39,7 @@ class StudentTPrior(Prior):
         Module.__init__(self)
         Distribution.__init__(self, validate_args=False)
         self.loc, self.scale, self.df = loc, scale, df
-        self._normaliser = student_t_log_normaliser(
-            *torch.tensor([scale, df], dtype=torch.float64, device="cpu")
-        ).item()
+        self._normaliser = _log_normaliser(scale, df)
         self.register_buffer("zero", like.new_zeros(()), persistent=False)
 
     def log_prob(self, x: Tensor) -> Tensor:

@@ -1,6 +1,8 @@
 """Time replicates as one tensor batch against one after another, and compare their results.
 
 python scripts/benchmarks batching [--config simple1d_gf] [--methods mufasa] [--replicates 50]
+
+With `--looped N`, only the first N run one after another, and their time is scaled up.
 """
 
 import argparse
@@ -25,6 +27,7 @@ def main() -> None:
     parser.add_argument("--config", default="simple1d_gf")
     parser.add_argument("--methods", default="mufasa")
     parser.add_argument("--replicates", type=int, default=50)
+    parser.add_argument("--looped", type=int)
     parser.add_argument("--threads", type=int, default=1)
     args = parser.parse_args()
     torch.set_num_threads(args.threads)
@@ -32,9 +35,13 @@ def main() -> None:
     print(f"{args.config}, {args.replicates} replicates, {args.threads} thread(s)")
     for method in args.methods.split(","):
         timed(args.config, methods=[method], replicates=1)  # Pays for the imports.
-        options = {"methods": [method], "replicates": args.replicates}
-        batch_seconds, batch = timed(args.config, **options)
-        serial_seconds, serial = timed(args.config, batch_size=1, **options)
+        looped = min(args.looped or args.replicates, args.replicates)
+        batch_seconds, batch = timed(args.config, methods=[method], replicates=args.replicates)
+        serial_seconds, serial = timed(
+            args.config, methods=[method], replicates=looped, batch_size=1
+        )
+        serial_seconds *= args.replicates / looped
+        batch = batch[batch["replicate"].isin(serial["replicate"])]
         print(
             f"\n{method}: one batch {batch_seconds:.1f} s, one after another "
             f"{serial_seconds:.1f} s, {serial_seconds / batch_seconds:.1f} times faster"

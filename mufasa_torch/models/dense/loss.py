@@ -95,14 +95,13 @@ class Loss:
         self, vector: Tensor, replicate: Tensor, order: int
     ) -> list[Tensor]:
         """The value less its constant, then the gradient and curvature as far as `order` asks."""
-        covariance, table = (
-            Covariance(self.structure, vector),
-            self._table.index_select(0, replicate),
-        )
+        covariance = Covariance(self.structure, vector)
+        table = self._table.index_select(0, replicate)
         powers, levels, y, known_noise = table.split_with_sizes(self._sizes, 1)
         source, *categories = one_hots = levels.split_with_sizes(self._level_counts, 1)
         rows, d = TrainingRows(powers, levels, one_hots), powers.shape[1] // 2
         points = EncodedRows(powers.narrow(1, 1, d).mT, source.mT, tuple(c.mT for c in categories))
+        # What has a value for each row is `b x 1 x n`.
         by_source = torch.stack([covariance.scale, covariance.noise()], dim=1)
         scale, noise = torch.bmm(by_source, source).split_with_sizes([1, 1], 1)
         y = (y - covariance.mean.unsqueeze(-1)).div_(scale)

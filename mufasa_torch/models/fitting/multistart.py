@@ -160,7 +160,7 @@ def _best_of(
             loss.structure.split(bound)["sign"].copy_(loss.structure.split(chosen)["sign"])
     values = starts.new_full(wanted.shape, math.inf)
     starts[wanted], values[wanted] = minimize(
-        lambda vector, index: loss(vector, replicate[index]),
+        lambda vector, index: loss(vector, replicate.index_select(0, index)),
         chosen,
         lower,
         upper,

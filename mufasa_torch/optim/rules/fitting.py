@@ -9,13 +9,8 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.closed_form import LogVarianceReduction
-from mufasa_torch.optim.rules.paper import (
-    Decision,
-    Locate,
-    because,
-    integrated_variance,
-    reference_points,
-)
+from mufasa_torch.models.snapshot import Projection, Snapshot
+from mufasa_torch.optim.rules.paper import Decision, Locate, because, reference_points
 from mufasa_torch.optim.rules.second_stage import Offers, best_offers
 from mufasa_torch.optim.state import StepState
 
@@ -23,20 +18,22 @@ from mufasa_torch.optim.state import StepState
 def fit_rule(state: StepState, first_stage: Locate | None) -> Decision:
     """The integrated variance, or Eq. 20 after a first stage, with a price on each step."""
     price, reference = _price_of_a_step(state), reference_points(state)
+    hypotheses, rows = state.hypotheses(), state.at_target(reference)
+    target_X, reason = reference, "integrated"
     if state.outcomes is not None:
         offers = reduce(Offers.better, _offers_for_several(state, reference, price))
-        target_X, reason = reference, "integrated"
+        objectives = state.outcomes.aims.objectives
+        moments = [h.outcomes.moments(rows)[..., objectives] for h, _ in hypotheses if h.outcomes]
     elif first_stage is None:
-        (joint, log_weight), *rivals = state.hypotheses()
-        offers = integrated_variance(joint, None, price).offers.weighted(log_weight)
-        for rival, log_weight in rivals if state.structure.target in state.domains else ():
-            offers = offers.better(_target_offer(rival, price).weighted(log_weight))
-        target_X, reason = reference, "integrated"
+        benefits = [LogVarianceReduction(each.model, reference) for each, _ in hypotheses]
+        offers = reduce(Offers.better, _offers_for_one(hypotheses, benefits, reference, price))
+        moments = [_moments(each.model, each.targets) for each in benefits]
     else:
         x_star = first_stage(state)
         target_X, reason = x_star.unsqueeze(-2), "variance"
         offers = best_offers(state, LogVarianceReduction(state.model, target_X), x_star, price)
-    error = _predicted_error(state, state.at_target(reference))
+        moments = [_moments(each.model, each.model.project(rows)) for each, _ in hypotheses]
+    error = _predicted_error(moments, [log_weight for _, log_weight in hypotheses])
     offers = _sparing_the_target(state, offers)
     return Decision(offers, target_X, because(reason, offers), expected_gain=error)
 
@@ -56,13 +53,23 @@ def _sparing_the_target(state: StepState, offers: Offers) -> Offers:
     return Offers(offers.rows, offers.log_scores.masked_fill(is_barred, -math.inf))
 
 
-def _target_offer(rival: StepState, price: Tensor) -> Offers:
-    """The offers under the rival, to which no other source has anything to tell."""
-    target = rival.structure.target
-    alone = replace(rival, domains={target: rival.domains[target]})
-    rows, log_score = integrated_variance(alone, None, price).offers
-    nothing = torch.full_like(log_score, -math.inf)
-    return Offers(rows, torch.cat([log_score if s == target else nothing for s in rival.domains]))
+def _offers_for_one(
+    hypotheses: list[tuple[StepState, Tensor]],
+    benefits: list[LogVarianceReduction],
+    reference: Tensor,
+    price: Tensor,
+) -> Iterator[Offers]:
+    """Under the joint model, and then under the rival, to which only the target tells anything."""
+    (state, log_weight), target = hypotheses[0], hypotheses[0][0].structure.target
+    yield best_offers(state, benefits[0], None, price, reference=reference).weighted(log_weight)
+    if len(hypotheses) > 1 and target in state.domains:
+        rival, log_weight = hypotheses[1]
+        alone = replace(rival, domains={target: state.domains[target]})
+        rows, own = best_offers(alone, benefits[1], None, price, reference=reference)
+        log_scores = [
+            own if s == target else torch.full_like(own, -math.inf) for s in state.domains
+        ]
+        yield Offers(rows, torch.cat(log_scores)).weighted(log_weight)
 
 
 def _offers_for_several(state: StepState, reference: Tensor, price: Tensor) -> Iterator[Offers]:
@@ -80,27 +87,22 @@ def _offers_for_several(state: StepState, reference: Tensor, price: Tensor) -> I
         yield offers.weighted(log_weight)
 
 
-def _predicted_error(state: StepState, rows: Tensor) -> Tensor:
-    """The root mean square error that the model's mean is expected to have at the `rows`.
+def _predicted_error(moments: list[Tensor], log_weights: list[Tensor]) -> Tensor:
+    """The root mean square error that the model's mean is expected to have.
 
-    Of several outcomes it is the greatest.
+    It takes each hypothesis's `2 x batch x n x o` means and standard deviations of the outcomes
+    that are fitted. Of several outcomes it is the greatest.
     """
-    hypotheses = [(_moments(each, rows), log_weight) for each, log_weight in state.hypotheses()]
-    joint_mean = hypotheses[0][0][0]
+    joint_mean = moments[0][0]
     squares = [
         log_weight.exp().unsqueeze(-1) * (std.square() + (mean - joint_mean).square()).mean(-2)
-        for (mean, std), log_weight in hypotheses
+        for (mean, std), log_weight in zip(moments, log_weights, strict=True)
     ]
     return torch.stack(squares).sum(0).amax(-1).sqrt()
 
 
-def _moments(state: StepState, rows: Tensor) -> Tensor:
-    """The `2 x batch x n x o` means and standard deviations of the outcomes that are fitted."""
-    if state.outcomes is not None:
-        return state.outcomes.moments(rows)[..., state.outcomes.aims.objectives]
-    seen = state.model.project(rows)
-    moments = state.model.projected_mean(seen), state.model.variance(seen).sqrt()
-    return torch.stack(moments).unsqueeze(-1)
+def _moments(model: Snapshot, seen: Projection) -> Tensor:
+    return torch.stack([model.projected_mean(seen), model.variance(seen).sqrt()]).unsqueeze(-1)
 
 
 def _price_of_a_step(state: StepState) -> Tensor:

@@ -44,7 +44,7 @@ class Decision(NamedTuple):
 def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) -> Decision:
     """A first stage, then the named second stage, at the plain costs."""
     if second_stage == "integrated":
-        return integrated_variance(state, first_stage, surcharge=0.0)
+        return _integrated_variance(state, first_stage)
     assert first_stage is not None
     x_star = first_stage(state)
     model, target_X, costs = state.model, x_star.unsqueeze(-2), state.costs.model
@@ -62,14 +62,12 @@ def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) 
     return Decision(offers, target_X, because(second_stage, offers))
 
 
-def integrated_variance(
-    state: StepState, first_stage: Locate | None, surcharge: Tensor | float
-) -> Decision:
+def _integrated_variance(state: StepState, first_stage: Locate | None) -> Decision:
     """Eq. 20 over the whole domain. A first stage only adds a start to the search."""
     reference = reference_points(state)
     x_star = None if first_stage is None else first_stage(state)
     log_benefit = LogVarianceReduction(state.model, reference)
-    offers = best_offers(state, log_benefit, x_star, surcharge, reference=reference)
+    offers = best_offers(state, log_benefit, x_star, reference=reference)
     return Decision(offers, reference, because("integrated", offers))
 
 
