@@ -14,6 +14,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy import ndarray
+from scipy.ndimage import binary_dilation
 
 from mufasa_torch.campaign.charts.chart import (
     ACCENT,
@@ -24,7 +25,7 @@ from mufasa_torch.campaign.charts.chart import (
     thinned,
     thinning,
 )
-from mufasa_torch.campaign.charts.regions import REGIONS, holding, mark_regions
+from mufasa_torch.campaign.charts.regions import IMPOSSIBLE, REGIONS, holding, mark_regions
 from mufasa_torch.campaign.review.overview import Focus, Review
 from mufasa_torch.campaign.review.sections import Section, cut
 from mufasa_torch.plots.style import literal
@@ -32,7 +33,7 @@ from mufasa_torch.plots.style import literal
 _POINTS = 49
 _TRIAL_POINTS = 13
 # Without the darkest blues, on which black markers would be lost.
-_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.0, 0.72, 256)))
+_COLORS = ListedColormap(colormaps["YlGnBu"](np.linspace(0.0, 0.62, 256)))
 _FEWEST_SMOOTH_LEVELS = 13
 _LEVELS = 12
 
@@ -115,9 +116,11 @@ def _coloring(review: Review, outcome: int, values: ndarray) -> dict[str, Any]:
 
 
 def _sign(review: Review, outcome: int) -> int:
-    return (
-        -1 if review.spec.goals.objectives.get(review.spec.outcomes[outcome]) == "minimize" else 1
-    )
+    """-1 for an outcome that should be low, by its goal or else by its limit."""
+    goals, name = review.spec.goals, review.spec.outcomes[outcome]
+    if name in goals.objectives:
+        return -1 if goals.objectives[name] == "minimize" else 1
+    return -1 if np.isinf(goals.limits[name][0]) else 1
 
 
 def _candidates(
@@ -147,7 +150,12 @@ def _surface(
     edges = [_edges(review, at, each) for at, each in zip(columns, section.levels, strict=True)]
     ax.update_datalim(np.transpose([each[[0, -1]] for each in edges]))
     for region, flags in mark_regions(review, section).items():
-        outline = _cells(edges[0], edges[1], flags.reshape(len(x), len(y)))
+        cells = flags.reshape(len(x), len(y))
+        if region == IMPOSSIBLE and is_smooth and review.surrogates[outcome].has_model:
+            cells = binary_dilation(
+                cells
+            )  # It lies beneath the contours, which end a little short.
+        outline = _cells(edges[0], edges[1], cells)
         ax.add_patch(PathPatch(outline, label=region, lw=0, **REGIONS[region]))
     ax.autoscale_view()
     if not (review.surrogates[outcome].has_model and section.allowed.any()):

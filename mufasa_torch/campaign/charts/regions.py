@@ -11,18 +11,28 @@ from mufasa_torch.campaign.review.overview import Focus, Review
 from mufasa_torch.campaign.review.sections import Section, followers
 from mufasa_torch.campaign.wording import joined
 
-_IMPOSSIBLE, _INFEASIBLE, _FAILING = "breaks an input constraint", "likely infeasible", "runs fail"
+IMPOSSIBLE, _INFEASIBLE, _FAILING = "breaks an input constraint", "likely infeasible", "runs fail"
 REGIONS: dict[str, dict[str, Any]] = {
-    _IMPOSSIBLE: {"facecolor": "#f3efe6", "edgecolor": "#cfc7b4", "hatch": "..", "zorder": 1.5},
-    _INFEASIBLE: {"facecolor": (1, 1, 1, 0.25), "edgecolor": "0.55", "hatch": "//", "zorder": 1.5},
-    _FAILING: {"facecolor": (1, 1, 1, 0.25), "edgecolor": "#e58b8b", "hatch": "xx", "zorder": 1.5},
+    IMPOSSIBLE: {"facecolor": "#f3efe6", "edgecolor": "#cfc7b4", "hatch": "..", "zorder": 0.5},
+    _INFEASIBLE: {
+        "facecolor": (0.8, 0.8, 0.8, 0.4),
+        "edgecolor": "0.5",
+        "hatch": "//",
+        "zorder": 1.5,
+    },
+    _FAILING: {
+        "facecolor": (1, 0.75, 0.75, 0.4),
+        "edgecolor": "#d66",
+        "hatch": "xx",
+        "zorder": 1.5,
+    },
 }
 
 
 def mark_regions(review: Review, section: Section) -> dict[str, ndarray]:
     """Flags for a section's points in each of the `REGIONS` that it meets."""
     points, allowed = section.points, section.allowed
-    flags = {_IMPOSSIBLE: ~allowed, _FAILING: allowed & ~review.is_safe(points)}
+    flags = {IMPOSSIBLE: ~allowed, _FAILING: allowed & ~review.is_safe(points)}
     if review.has_models:
         flags[_INFEASIBLE] = allowed & (chance_feasible(review.surrogates, points) < 0.5)
     return {region: each for region, each in flags.items() if each.any()}

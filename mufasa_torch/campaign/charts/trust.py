@@ -103,7 +103,9 @@ def importance(review: Review, outcome: int) -> Chart:
         caveats.append(f"These are the {len(order)} most important of {len(spec.inputs)} inputs.")
     if review.ledger.pool or spec.input_constraints:
         over = "candidates" if review.ledger.pool else "points that meet the input constraints"
-        caveats.append(f"Taken over the {over}. Inputs vary together there, so shares overlap.")
+        caveats.append(f"Taken over the {over}, where inputs vary together, so shares may overlap.")
+    if found.total is None:
+        caveats.append("Interactions are left out.")
 
     def panel(ax: Axes) -> None:
         places = np.arange(len(order))
@@ -123,8 +125,7 @@ def importance(review: Review, outcome: int) -> Chart:
     return Chart(
         f"Which inputs matter to {spec.outcomes[outcome]}",
         [panel],
-        "Sobol indices of the target's predicted mean, over the inputs' ranges. They are only as "
-        "good as the predictions.",
+        "Sobol indices of the target's predicted mean. They are only as good as the predictions.",
         caveats,
         height=max(2.4, 1.3 + 0.24 * len(order)),
     )

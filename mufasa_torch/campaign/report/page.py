@@ -15,7 +15,7 @@ from mufasa_torch.campaign.charts.chart import Chart
 from mufasa_torch.campaign.charts.contour import contour, default_plane
 from mufasa_torch.campaign.charts.slices import slices
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.report import data, results
+from mufasa_torch.campaign.report import data, outlook, results
 from mufasa_torch.campaign.report.images import render
 from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.wording import cell
@@ -42,7 +42,7 @@ def write_report(
         answers = {"What is the best design?": results.best_design(review, labels)}
     answers |= {
         "How sure is that?": results.how_sure(review),
-        "Is it worth going on?": results.whether_to_go_on(review, tolerance),
+        "Is it worth going on?": outlook.whether_to_go_on(review, tolerance),
         "Which sources earn their cost?": data.which_sources(review),
         "Which rows look wrong?": data.which_rows(review, doubts, labels),
     }

@@ -1,6 +1,5 @@
-"""The answers about the goal: the best design, how sure that is, and whether to go on."""
+"""The answers about the goal: the best design or what is learned, and how sure that is."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -9,16 +8,12 @@ from scipy.stats import binom
 from mufasa_torch.campaign.recommendation import chance_feasible
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.report.parts import Answer, Grid
-from mufasa_torch.campaign.request import read_request
 from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.views import why_no_best
 from mufasa_torch.campaign.wording import cell, counted, joined, number, percent
-from mufasa_torch.optim.stopping import is_settled
 
-_FEWEST_TO_CHECK = 5
+FEWEST_TO_CHECK = 5
 _MOST_DESIGNS = 10
-# Without a tolerance: of the gap from a typical design to the best, and of a fit's spread.
-_SHARE_OF_GAP, _SHARE_OF_SPREAD = 0.02, 0.05
 # Intervals count as too narrow once so many misses would be this unlikely.
 _CHANCE_OF_MISSES = 0.02
 
@@ -92,100 +87,20 @@ def how_sure(review: Review) -> Answer:
             )
     else:
         errors = (
-            f"{number(_predicted_error(review, at), 2)} in {name}"
+            f"{number(review.predicted_error(at), 2)} in {name}"
             for at, name in enumerate(spec.goals.objectives)
         )
         claim = f"Over the domain, predictions should be off by about {joined(errors)}."
 
     count = min(len(review.rows(spec.target_id, at)) for at in range(len(spec.outcomes)))
-    if count < _FEWEST_TO_CHECK:
+    if count < FEWEST_TO_CHECK:
         verdict = f"Not sure yet: {counted(count, 'result')} of the target cannot check the model."
         return Answer(verdict, [claim, *grounds], tone="open")
     grounds += [_check(review, at) for at in range(len(spec.outcomes))]
-    if _is_overconfident(review):
+    if is_overconfident(review):
         verdict = "Less sure than the model says: it misses the target's results too often."
         return Answer(verdict, [claim, *grounds], tone="warning")
     return Answer(claim, grounds)
-
-
-def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
-    spec, ledger = review.spec, review.ledger
-    allowance = read_request(ledger, None, None)
-    if not allowance.sources:
-        return Answer("No source can be run: all are data only.")
-    count = len(review.rows(spec.target_id, 0))
-    if not review.has_models or (spec.goal != "fit" and not ledger.front()):
-        lack = "feasible result" if review.has_models or count else "result"
-        return Answer(f"Yes: the target has no {lack} yet.", tone="open")
-    proposal = review.planner.preview(allowance)
-    waiting = len(ledger.having("pending"))
-    if proposal is None:
-        verdict = "Wait for the pending runs" if waiting else "No"
-        return Answer(f"{verdict}: nothing else is left to run.")
-    grounds = [f"The source to run next is {spec.source_names[proposal.run.source]}."]
-    if math.isnan(gain := proposal.expected_gain):
-        return Answer(f"Yes: {proposal.reason}.", grounds, tone="open")
-    if math.isinf(gain):
-        return Answer("Yes: the results so far are all alike.", grounds, tone="open")
-    if spec.goal == "fit":
-        answer = _go_on_fitting(review, tolerance)
-    else:
-        answer = _go_on_optimising(review, gain, tolerance)
-    grounds = [*answer.grounds, *grounds * (answer.tone != "good")]
-    if answer.tone == "good" and count < _FEWEST_TO_CHECK:
-        verdict = "Perhaps: the model sees little left to gain, but has too few results to be sure."
-        return Answer(verdict, grounds, tone="open")
-    if answer.tone == "good" and _is_overconfident(review):
-        verdict = "Perhaps: the model sees little left to gain, but it has been too sure before."
-        return Answer(verdict, grounds, tone="open")
-    if waiting and spec.goal != "fit":
-        grounds.append(f"This allows for {counted(waiting, 'pending run')}.")
-    return answer._replace(grounds=[" ".join(grounds)])
-
-
-def _go_on_optimising(review: Review, gain: float, tolerance: float | None) -> Answer:
-    spec, front = review.spec, review.ledger.front()
-    units = "hypervolume" if spec.goals.has_front else spec.response
-    origin = "your tolerance"
-    if tolerance is None:
-        gaps = []
-        for at, goal in enumerate(spec.goals.objectives.values()):
-            mean = review.predictions(at)["mean"]
-            known = np.append(mean, [run.values[at] for run in front])
-            gaps.append(abs(np.median(mean) - (known.max() if goal == "maximize" else known.min())))
-        tolerance = _SHARE_OF_GAP * math.prod(gaps)
-        origin = f"{percent(_SHARE_OF_GAP)} of the gap between a typical design and the best"
-    if review.optimum:  # The average of models may see a gain that the search's model does not.
-        points = review.ledger.points([review.optimum, front[0]])
-        new, old = review.surrogates[0].predict(points)["mean"]
-        foreseen = new - old if spec.goal == "maximize" else old - new
-        gain = max(gain, foreseen) if foreseen > tolerance else gain
-    expected = f"one more run of the target is expected to gain {number(gain, 2)} in {units}"
-    bar = f"Here a gain counts from {number(tolerance, 2)}, which is {origin}."
-    if gain > tolerance:
-        return Answer(f"Yes: {expected}.", [bar], tone="open")
-    if is_settled(spec.goal, gain, tolerance, _FEWEST_TO_CHECK):
-        limit = "A narrow optimum of which no source has shown a sign would be missed."
-        verdict = f"No: a further gain of {number(tolerance, 2)} in {units} is very unlikely."
-        return Answer(verdict, [f"At best, {expected}.", bar, limit], tone="good")
-    grounds = [f"But a gain of {number(tolerance, 2)} or more cannot be ruled out.", bar]
-    return Answer(f"Only if small gains matter: {expected}.", grounds)
-
-
-def _go_on_fitting(review: Review, tolerance: float | None) -> Answer:
-    short, grounds = [], []
-    for at, name in enumerate(review.spec.outcomes):
-        error, spread = _predicted_error(review, at), review.predictions(at)["mean"].std()
-        bar = _SHARE_OF_SPREAD * spread if tolerance is None else tolerance
-        origin = f"{percent(_SHARE_OF_SPREAD)} of its standard deviation over the domain"
-        grounds.append(
-            f"The predicted error in {name} is {number(error, 2)}. Here {number(bar, 2)} is good "
-            f"enough, which is {origin if tolerance is None else 'your tolerance'}."
-        )
-        short += [name] * bool(error > bar)
-    if short:
-        return Answer(f"Yes: the error in {joined(short)} is still large.", grounds, tone="open")
-    return Answer("No: the predicted error is small enough.", grounds, tone="good")
 
 
 def _waiting(review: Review) -> Answer:
@@ -194,21 +109,17 @@ def _waiting(review: Review) -> Answer:
     return Answer("Not known yet.", [cause], tone="open")
 
 
-def _predicted_error(review: Review, outcome: int) -> float:
-    return float(np.sqrt(np.mean(review.predictions(outcome)["std"] ** 2)))
-
-
 def _check(review: Review, outcome: int) -> str:
     held = review.fit(outcome).held_out(review.spec.target_id)
     return (
-        f"Left out in turn, {held.is_covered.sum():,} of the target's {len(held.observed):,} "
-        f"results for {review.spec.outcomes[outcome]} fall within their 95 % intervals. They are "
-        f"missed by {number(held.rmse, 2)} (root mean square), and their standard deviation is "
+        f"Predicted from the other runs, {held.is_covered.sum():,} of the target's "
+        f"{len(held.observed):,} values of {review.spec.outcomes[outcome]} lie within their 95 % "
+        f"intervals. The typical miss is {number(held.rmse, 2)}, against a spread of "
         f"{number(held.observed.std(), 2)}."
     )
 
 
-def _is_overconfident(review: Review) -> bool:
+def is_overconfident(review: Review) -> bool:
     outcomes = range(len(review.spec.outcomes))
     hits = (review.fit(at).held_out(review.spec.target_id).is_covered for at in outcomes)
     return any(
@@ -227,7 +138,10 @@ def _design(review: Review, run: Run) -> dict[str, str]:
             design[name] = number(mean, apart=max(std, 1e-4 * abs(mean)))
     if pool and run.candidate is not None:
         design |= {name: cell(label) for name, label in pool.labels_of(run.candidate).items()}
-    return design | {name: cell(x) for name, x in review.space.named(point[0]).items()}
+    for item, x in zip(review.spec.inputs, review.space.named(point[0]).values(), strict=True):
+        is_free = run.status == "pending" and not (pool or item.step) and isinstance(x, float)
+        design[item.name] = number(x, 4, apart=(item.high - item.low) / 100) if is_free else cell(x)
+    return design
 
 
 def _side_by_side(designs: Mapping[str, Mapping[str, str]]) -> Grid | None:

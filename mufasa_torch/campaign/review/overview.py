@@ -70,6 +70,10 @@ class Review:
         """The positions in `told` of a source's results."""
         return np.flatnonzero((self.sources == source) & ~np.isnan(self.values[:, outcome]))
 
+    def predicted_error(self, outcome: int) -> float:
+        """The root mean square of the predictions' standard deviations."""
+        return float(np.sqrt(np.mean(self.predictions(outcome)["std"] ** 2)))
+
     @cached_property
     def sample(self) -> ndarray:
         """Points that stand for the target's domain: all allowed, and candidates in a pool."""

@@ -16,6 +16,8 @@ FEWEST_PAIRS = 4
 _FEWEST_PAIRS_TO_DISMISS = 6
 # However cheap a source is, a weaker correlation cannot be told from none.
 _LOWEST_BAR = 0.5
+# On a few rows, a model gives pure noise a correlation of up to about this.
+_CREDIBLE = 0.7
 _Z_CONFIRMED = float(ndtri(0.975))
 
 
@@ -83,9 +85,9 @@ def judge_source(review: Review, source: int, outcome: int, correlation: float) 
     own_cost, target_cost = (review.costs[review.sources == at].mean() for at in (source, target))
     if review.spec.sources[source].available and review.spec.sources[target].available:
         bar = max(bar, needed_correlation(own_cost / target_cost if target_cost else 0.0))
-    if strength >= bar:
+    if proven >= bar or strength >= max(bar, _CREDIBLE):
         return Worth.EARNS if proven > 0 else Worth.PROMISING
-    if len(pairs.own) < _FEWEST_PAIRS_TO_DISMISS:
+    if len(pairs.own) < _FEWEST_PAIRS_TO_DISMISS or strength >= bar:
         return Worth.DOUBTFUL
     if proven > 0:
         return Worth.TOO_DEAR if strength >= _LOWEST_BAR else Worth.DOUBTFUL

@@ -1,0 +1,104 @@
+"""The answer to whether further runs are worth their cost."""
+
+import math
+
+import numpy as np
+
+from mufasa_torch.campaign.report.parts import Answer
+from mufasa_torch.campaign.report.results import FEWEST_TO_CHECK, is_overconfident
+from mufasa_torch.campaign.request import read_request
+from mufasa_torch.campaign.review import Review
+from mufasa_torch.campaign.wording import counted, joined, number, percent
+from mufasa_torch.optim.stopping import is_settled
+
+# Without a tolerance: of the gap from a typical design to the best, and of a fit's spread.
+_SHARE_OF_GAP, _SHARE_OF_SPREAD = 0.02, 0.05
+
+
+def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
+    spec, ledger = review.spec, review.ledger
+    allowance = read_request(ledger, None, None)
+    if not allowance.sources:
+        return Answer("No source can be run: all are data only.")
+    count = len(review.rows(spec.target_id, 0))
+    if not review.has_models or (spec.goal != "fit" and not ledger.front()):
+        lack = "complete result" if count else "result"
+        lack = "feasible result" if review.has_models else lack
+        return Answer(f"Yes: the target has no {lack} yet.", tone="open")
+    proposal, pending = review.planner.preview(allowance), len(ledger.having("pending"))
+    if proposal is None:
+        return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")
+    source = f"The source to run next is {spec.source_names[proposal.run.source]}."
+    if math.isnan(gain := proposal.expected_gain):
+        return Answer(f"Yes: {proposal.reason}.", [source], tone="open")
+    if math.isinf(gain):
+        return Answer("Yes: the results give nothing to go by yet.", [source], tone="open")
+
+    if spec.goal == "fit":
+        verdict, grounds, _, tone = _for_a_fit(review, tolerance)
+    else:
+        verdict, grounds, _, tone = _for_an_optimum(review, gain, tolerance, pending)
+    if tone == "good" and (count < FEWEST_TO_CHECK or is_overconfident(review)):
+        doubt = "rests on few results" if count < FEWEST_TO_CHECK else "has been too sure before"
+        verdict, tone = f"Perhaps: the model sees little left to gain, but it {doubt}.", "open"
+    return Answer(verdict, [" ".join([*grounds, *[source] * (tone != "good")])], tone=tone)
+
+
+def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pending: int) -> Answer:
+    spec, origin = review.spec, "your tolerance"
+    if tolerance is None:
+        tolerance = _SHARE_OF_GAP * _gap_to_the_best(review)
+        origin = f"{percent(_SHARE_OF_GAP)} of the gap between a typical design and the best"
+    is_done = is_settled(spec.goal, gain, tolerance, FEWEST_TO_CHECK)
+    # The search's gain is on top of the pending runs, which may well collect the foreseen one.
+    if not pending or _foreseen_gain(review) > tolerance:
+        gain = max(gain, _foreseen_gain(review))
+    units = "hypervolume" if spec.goals.has_front else spec.response
+    expected = f"one more run of the target is expected to gain {number(gain, 2)} in {units}"
+    bar = f"A gain is taken to matter from {number(tolerance, 2)}, which is {origin}."
+    if gain > tolerance:
+        return Answer(f"Yes: {expected}.", [bar], tone="open")
+    beyond = f" beyond the {counted(pending, 'pending run')}" if pending else ""
+    if is_done:
+        lead = f"Not{beyond}" if pending else "No"
+        verdict = f"{lead}: a further gain of {number(tolerance, 2)} in {units} is very unlikely."
+        limit = "A narrow optimum of which no source has shown a sign would be missed."
+        return Answer(verdict, [f"At best, {expected}.", bar, limit], tone="good")
+    grounds = [bar, "One of that size cannot be ruled out."]
+    return Answer(f"Only if small gains matter: {expected}{beyond}.", grounds)
+
+
+def _gap_to_the_best(review: Review) -> float:
+    """From the median prediction; for several objectives, the volume that their gaps span."""
+    volume = 1.0
+    for at, goal in enumerate(review.spec.goals.objectives.values()):
+        mean = review.predictions(at)["mean"]
+        known = np.append(mean, [run.values[at] for run in review.ledger.front()])
+        volume *= abs(np.median(mean) - (known.max() if goal == "maximize" else known.min()))
+    return volume
+
+
+def _foreseen_gain(review: Review) -> float:
+    """Of the predicted optimum on the best run. The search's own model may not see it."""
+    if not review.optimum:
+        return 0.0
+    points = review.ledger.points([review.optimum, review.ledger.front()[0]])
+    new, old = review.surrogates[0].predict(points)["mean"]
+    return new - old if review.spec.goal == "maximize" else old - new
+
+
+def _for_a_fit(review: Review, tolerance: float | None) -> Answer:
+    short, grounds = [], []
+    share = f"{percent(_SHARE_OF_SPREAD)} of its spread over the domain"
+    for at, name in enumerate(review.spec.outcomes):
+        error, spread = review.predicted_error(at), review.predictions(at)["mean"].std()
+        bar = _SHARE_OF_SPREAD * spread if tolerance is None else tolerance
+        grounds.append(
+            f"The predicted error in {name} is {number(error, 2)}. It is taken to matter from "
+            f"{number(bar, 2)}, which is {share if tolerance is None else 'your tolerance'}."
+        )
+        if error > bar:
+            short.append(name)
+    if short:
+        return Answer(f"Yes: the error in {joined(short)} still matters.", grounds, tone="open")
+    return Answer("No: the predicted error is small enough.", grounds, tone="good")
