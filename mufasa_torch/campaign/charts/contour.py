@@ -72,6 +72,7 @@ def contour(review: Review, outcome: int, columns: Sequence[int] | None, focus: 
         if held := holding(review, focus, [columns]):
             caveats += [*held, "The runs are drawn whatever their other inputs were."]
     if not has_model:
+        caption = "Where the runs are."
         caveats.append(f"The target, {spec.target}, has no result yet, so nothing is predicted.")
 
     def panel(ax: Axes) -> None:
@@ -86,7 +87,7 @@ def contour(review: Review, outcome: int, columns: Sequence[int] | None, focus: 
             bar.outline.set_visible(False)
         for points, look in marks:
             size = (6.5 if look["zorder"] > 3 else 5) if len(points) < 100 else 2.5
-            ax.plot(*thinned(points)[:, columns].T, ls="", ms=size, **look)
+            ax.plot(*thinned(points)[:, columns].T, ls="", ms=size + 3 * bool(pool), **look)
         if has_model and (review.optimum or len(spec.inputs) > 2):
             star: dict[str, Any] = {"mfc": ACCENT, "mec": "white", "ms": 15, "zorder": 6}
             ax.plot(*focus.point[columns], "*", label=focus.name, **star)
@@ -100,6 +101,8 @@ def _marks(review: Review, outcome: int) -> list[tuple[ndarray, dict[str, Any]]]
     marks = []
     for source, (label, color, marker) in styles_of(review.spec).items():
         look = {"label": label, "marker": marker, "color": color, "mec": "white", "mew": 0.6}
+        if review.ledger.pool:  # A ring leaves the candidate's colour in sight.
+            look |= {"mfc": "none", "mec": color, "mew": 1.2}
         look["zorder"] = 4 if source == review.spec.target_id else 3
         marks.append((review.points[review.rows(source, outcome)], look))
     failed = {"label": "failed", "marker": "X", "color": ACCENT, "mec": "white", "mew": 0.5}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.report.parts import Answer, Grid
+from mufasa_torch.campaign.report.parts import Answer, Grid, Tone
 from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.review.surprises import ROWS_FOR_EACH_SUSPECT
 from mufasa_torch.campaign.review.worth import FEWEST_PAIRS, Worth, judge_source
@@ -51,18 +51,22 @@ def which_sources(review: Review) -> Answer:
         for worth, (_, lead) in _WORDS.items()
         if (names := [name for name in worths if worths[name] == worth])
     ]
-    grounds = [
-        "A source earns its cost if it follows the target closely enough for its price, and the "
-        "target's own results confirm that. Each is judged alone, so two good ones may overlap."
-    ]
+    grounds = []
+    if set(worths.values()) != {Worth.UNKNOWN}:
+        grounds.append(
+            "A source earns its cost if it follows the target closely enough for its price, and "
+            "the target's results confirm that. Each is judged alone: two good ones may overlap."
+        )
     if Worth.UNKNOWN in worths.values():
-        grounds.append(f"It takes {FEWEST_PAIRS} results of a source, and of the target, to tell.")
+        grounds.append(
+            f"It takes {FEWEST_PAIRS} results of a source, and as many of the target that differ."
+        )
     headings = [f"correlation in {name}" for name in spec.outcomes]
     header = ["", "verdict", "runs", "spend", *(headings if len(tables) > 1 else ["correlation"])]
     is_wasteful = min(worths.values()) <= Worth.TOO_DEAR
     is_open = min(worths.values()) < Worth.EARNS
-    tone = "warning" if is_wasteful else "open" if is_open else "good"
-    return Answer(" ".join(verdicts), grounds, Grid(header, rows), tone)  # type: ignore[arg-type]
+    tone: Tone = "warning" if is_wasteful else "open" if is_open else "good"
+    return Answer(" ".join(verdicts), grounds, Grid(header, rows), tone)
 
 
 def doubts(review: Review) -> dict[Run, str]:
@@ -70,8 +74,8 @@ def doubts(review: Review) -> dict[Run, str]:
     spec, found = review.spec, {}
     if any(map(is_wild, review.told)):
         for run, (wild, *_) in wild_values(review.space, review.told).items():
-            what = "lies far from all the other results" if wild.is_outlier else "looks like a code"
-            what += "" if wild.is_outlier else " for a failure, or a divergence"
+            what = "looks like a code for a failure, or a divergence"
+            what = "lies far from all the other results" if wild.is_outlier else what
             found[run] = (
                 f"{spec.outcomes[wild.outcome]} = {cell(wild.value)} {what}. The model leaves it "
                 f"out, as a {'failed run' if run.status == 'failed' else 'missing value'}."

@@ -14,9 +14,9 @@ from mufasa_torch.campaign.charts.chart import Chart
 from mufasa_torch.plots.style import legend_entries, prepare_axes
 
 # In inches. Text stays legible when either is shrunk to a phone.
-_WIDTH, _PANEL = 4.9, (2.5, 2.2)
+_WIDTH, _PANEL = 4.7, (2.4, 2.15)
 _STYLE = {
-    "font.size": 9.5,
+    "font.size": 10,
     "axes.edgecolor": "0.45",
     "svg.fonttype": "none",  # The browser draws the text, and has fonts for every script.
     "svg.hashsalt": "mufasa",  # The same campaign gives the same file.
@@ -41,8 +41,8 @@ def render(chart: Chart) -> Picture:
             panel(ax)
         legend = None
         if entries := legend_entries(axes):
-            columns = 3 if max(map(len, entries)) < 19 else 2
-            look: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": 8.5}
+            columns = 3 if max(map(len, entries)) < 17 else 2
+            look: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": 9}
             height = 0.2 * -(-len(entries) // columns) + 0.1
             if is_lone:
                 figures[0].set_figheight(size[1] + height - 0.3)

@@ -24,7 +24,9 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
     if not review.has_models or (spec.goal != "fit" and not ledger.front()):
         lack = "complete result" if count else "result"
         lack = "feasible result" if review.has_models else lack
-        return Answer(f"Yes: the target has no {lack} yet.", tone="open")
+        failures = 0 if count else int(review.failed[review.sources == spec.target_id].sum())
+        grounds = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
+        return Answer(f"Yes: the target has no {lack} yet.", grounds, tone="open")
     proposal, pending = review.planner.preview(allowance), len(ledger.having("pending"))
     if proposal is None:
         return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")
@@ -54,7 +56,7 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
     if not pending or _foreseen_gain(review) > tolerance:
         gain = max(gain, _foreseen_gain(review))
     units = "hypervolume" if spec.goals.has_front else spec.response
-    expected = f"one more run of the target is expected to gain {number(gain, 2)} in {units}"
+    expected = f"one more run of the target is expected to gain up to {number(gain, 2)} in {units}"
     bar = f"A gain is taken to matter from {number(tolerance, 2)}, which is {origin}."
     if gain > tolerance:
         return Answer(f"Yes: {expected}.", [bar], tone="open")
@@ -63,7 +65,7 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
         lead = f"Not{beyond}" if pending else "No"
         verdict = f"{lead}: a further gain of {number(tolerance, 2)} in {units} is very unlikely."
         limit = "A narrow optimum of which no source has shown a sign would be missed."
-        return Answer(verdict, [f"At best, {expected}.", bar, limit], tone="good")
+        return Answer(verdict, [f"By the model, {expected}.", bar, limit], tone="good")
     grounds = [bar, "One of that size cannot be ruled out."]
     return Answer(f"Only if small gains matter: {expected}{beyond}.", grounds)
 

@@ -82,7 +82,7 @@ def _charts(review: Review) -> Iterator[Chart]:
             yield progress.front(review, *pair)
     elif spec.goal != "fit" and review.ledger.best():
         yield progress.convergence(review)
-    if review.told:
+    if review.told and (len(spec.sources) > 1 or review.failed.any()):
         yield progress.spend(review)
     for outcome, surrogate in enumerate(review.surrogates[:_MOST_OUTCOMES_DRAWN]):
         if not review.ledger.observed(outcome):

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
+Tone = Literal["plain", "good", "open", "warning"]
+
 
 class Grid(NamedTuple):
     """A table, whose first column names its rows."""
@@ -17,4 +19,4 @@ class Answer(NamedTuple):
     verdict: str
     grounds: Sequence[str] = ()
     table: Grid | None = None
-    tone: Literal["plain", "good", "open", "warning"] = "plain"
+    tone: Tone = "plain"

@@ -1,6 +1,6 @@
 """The answers about the goal: the best design or what is learned, and how sure that is."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import numpy as np
 from scipy.stats import binom
@@ -14,6 +14,7 @@ from mufasa_torch.campaign.wording import cell, counted, joined, number, percent
 
 FEWEST_TO_CHECK = 5
 _MOST_DESIGNS = 10
+_ROUNDING = 1e-11
 # Intervals count as too narrow once so many misses would be this unlikely.
 _CHANCE_OF_MISSES = 0.02
 
@@ -22,12 +23,12 @@ def best_design(review: Review, labels: Mapping[Run, str]) -> Answer:
     spec, front = review.spec, review.ledger.front()
     if spec.goals.has_front and front:
         shown = np.unique(np.linspace(0, len(front) - 1, _MOST_DESIGNS).round().astype(int))
-        columns = {f"row {labels[front[at]]}": _design(review, front[at]) for at in shown}
+        rows = [[labels[front[at]], *_design(review, front[at]).values()] for at in shown]
         grounds = ["No feasible run of the target beats one of them in every objective."]
         if len(shown) < len(front):
             grounds.append(f"These {len(shown)} are spread along the front.")
         verdict = f"The front has {counted(len(front), 'design')} to choose from."
-        return Answer(verdict, grounds, _side_by_side(columns))
+        return Answer(verdict, grounds, Grid(["row", *_design(review, front[0])], rows))
 
     columns, grounds = {}, []
     if front:
@@ -49,7 +50,12 @@ def best_design(review: Review, labels: Mapping[Run, str]) -> Answer:
             grounds.append("The model puts the optimum there too.")
         else:
             grounds.append("The predicted optimum is the model's choice. Confirm it with a run.")
-    return Answer(verdict, grounds, _side_by_side(columns), "plain" if front else "open")
+    rows = [
+        [name, *(each[name] for each in columns.values())]
+        for name in next(iter(columns.values()), ())
+    ]
+    table = Grid(["", *columns], rows) if columns else None
+    return Answer(verdict, grounds, table, "plain" if front else "open")
 
 
 def what_is_learned(review: Review) -> Answer:
@@ -59,6 +65,9 @@ def what_is_learned(review: Review) -> Answer:
     for outcome, name in enumerate(review.spec.outcomes):
         mean, found = review.predictions(outcome)["mean"], review.importance(outcome)
         low, high = (number(end, apart=np.ptp(mean)) for end in (mean.min(), mean.max()))
+        if np.ptp(mean) <= _ROUNDING * np.abs(mean).max():
+            spans.append(f"{name} is {number(mean[0], 6)} everywhere")
+            continue
         spans.append(f"{name} runs from about {low} to {high}")
         shares = found.alone if found.total is None else found.total
         leading = [at for at in found.order[:3] if shares[at] >= 0.1]
@@ -74,6 +83,9 @@ def how_sure(review: Review) -> Answer:
     if not review.has_models:
         return _waiting(review)
     spec, grounds = review.spec, []
+    results = review.values[review.rows(spec.target_id, 0), 0]
+    if len(results) > 1 and not np.ptp(results):
+        return Answer("Not sure yet: all the target's results are equal.", tone="open")
     if review.optimum:
         point = review.ledger.points([review.optimum])
         found = {name: y[0] for name, y in review.surrogates[0].predict(point, 0.95).items()}
@@ -105,7 +117,7 @@ def how_sure(review: Review) -> Answer:
 
 def _waiting(review: Review) -> Answer:
     lacking = [review.spec.outcomes[s.outcome] for s in review.surrogates if not s.has_model]
-    cause = f"There is no model until the target, {review.spec.target}, gives {joined(lacking)}."
+    cause = f"There is no model until the target has a result for {joined(lacking)}."
     return Answer("Not known yet.", [cause], tone="open")
 
 
@@ -136,15 +148,8 @@ def _design(review: Review, run: Run) -> dict[str, str]:
         if run.status == "pending":
             mean, std = (review.surrogates[at].predict(point)[key][0] for key in ("mean", "std"))
             design[name] = number(mean, apart=max(std, 1e-4 * abs(mean)))
-    if pool and run.candidate is not None:
-        design |= {name: cell(label) for name, label in pool.labels_of(run.candidate).items()}
+    design |= {name: cell(run.labels.get(name)) for name in (pool.labels if pool else ())}
     for item, x in zip(review.spec.inputs, review.space.named(point[0]).values(), strict=True):
         is_free = run.status == "pending" and not (pool or item.step) and isinstance(x, float)
         design[item.name] = number(x, 4, apart=(item.high - item.low) / 100) if is_free else cell(x)
     return design
-
-
-def _side_by_side(designs: Mapping[str, Mapping[str, str]]) -> Grid | None:
-    names: Sequence[str] = list({name: None for each in designs.values() for name in each})
-    rows = [[name, *(each.get(name, "") for each in designs.values())] for name in names]
-    return Grid(["", *designs], rows) if designs else None

@@ -77,7 +77,9 @@ def judge_source(review: Review, source: int, outcome: int, correlation: float) 
     the optimum that their pairs may understate a good source.
     """
     pairs, target = pair_up(review, source, outcome), review.spec.target_id
-    if min(len(pairs.own), len(review.rows(source, outcome))) < FEWEST_PAIRS:
+    if min(len(pairs.own), len(review.rows(source, outcome))) < FEWEST_PAIRS or not np.ptp(
+        pairs.target
+    ):
         return Worth.UNKNOWN
     fit = review.fit(outcome)
     proven = _least_correlation(fit.scaled(pairs.own, source), fit.scaled(pairs.target, target))
