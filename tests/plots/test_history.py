@@ -114,3 +114,26 @@ def test_a_bad_metric_is_named(history):
         plot_convergence(history, metric="rmse")
     with pytest.raises(ValueError, match="no value of 'rrmse'"):
         plot_final_values(history.assign(rrmse=np.nan), metric="rrmse")
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_regret_is_the_gap_to_the_optimum_on_a_log_axis(history, ax, sign):
+    history["best"] *= sign
+    plot_convergence(history, metric="regret", optimum=0.5 * sign, ax=ax)
+    assert ax.get_yscale() == "log"
+    assert list(line(ax, "mufasa").get_ydata()) == [6.5, 6.5, 6.5, 2.5, 2.5, 1.5]
+    with pytest.raises(ValueError, match="needs the optimum"):
+        plot_convergence(history, metric="regret")
+
+
+@pytest.mark.parametrize("optimum", [1.0, 1.0001])  # A stated optimum may have been rounded.
+def test_no_regret_lies_on_a_line_below_all_others(history, ax, optimum):
+    plot_final_values(history, metric="regret", optimum=optimum, ax=ax)
+    lowest, second, _ = sorted(ax.collections[1].get_offsets()[:, 1])
+    assert ax.get_yscale() == "log" and 0 < lowest == line(ax, "optimum").get_ydata()[0] < second
+
+
+def test_names_are_shown_as_they_are(history, ax):
+    history["method"] = history["method"].replace({"sfgp": "_mine", "mufasa": "$a^$"})
+    plot_convergence(history, ax=ax).figure.draw_without_rendering()
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_mine", r"\$a^\$"]

@@ -91,6 +91,7 @@ def test_the_latent_map_labels_each_source_with_its_correlation(model, ax):
         f"coarse\nρ = {correlation[0]:.3f}": positions[0],
         f"fine\nρ = {correlation[2]:.3f}": positions[2],
     }
+    assert "prior correlation" in ax.get_xlabel()
 
 
 @pytest.mark.parametrize("last", [[0.0, 0.0], [0.7, 0.4]])

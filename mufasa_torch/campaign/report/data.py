@@ -85,8 +85,8 @@ def doubts(review: Review) -> dict[Run, str]:
             y = run.values[outcome] or 0.0
             found[run] = (
                 f"{name} = {cell(y)}, where the other runs predict about "
-                f"{number(expected, apart=abs(y - expected))}. It is an error or a sharp feature. "
-                "The model still uses it: check it, and take it out if it is wrong."
+                f"{number(expected, apart=abs(y - expected))}. It may be an error, noise or a "
+                "sharp feature. The model still uses it, so take it out if it is wrong."
             )
     return {run: found[run] for run in review.told if run in found}
 
@@ -115,4 +115,5 @@ def which_rows(review: Review, found: Mapping[Run, str], labels: Mapping[Run, st
         return Answer(f"Check {named(list(found))}.", grounds, tone="warning")
     if counts.max() < ROWS_FOR_EACH_SUSPECT:
         return Answer("Too early to tell.", grounds, tone="open")
+    grounds.append("A wrong value of a plausible size can go unnoticed.")
     return Answer("No result stands out.", grounds, tone="good")

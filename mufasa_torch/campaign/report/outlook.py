@@ -25,8 +25,8 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
         lack = "complete result" if count else "result"
         lack = "feasible result" if review.has_models else lack
         failures = 0 if count else int(review.failed[review.sources == spec.target_id].sum())
-        grounds = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
-        return Answer(f"Yes: the target has no {lack} yet.", grounds, tone="open")
+        advice = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
+        return Answer(f"Yes: the target has no {lack} yet.", advice, tone="open")
     proposal, pending = review.planner.preview(allowance), len(ledger.having("pending"))
     if proposal is None:
         return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")

@@ -18,7 +18,8 @@ _FEWEST_PAIRS_TO_DISMISS = 6
 _LOWEST_BAR = 0.5
 # On a few rows, a model gives pure noise a correlation of up to about this.
 _CREDIBLE = 0.7
-_Z_CONFIRMED = float(ndtri(0.975))
+# The pairs are not quite independent of the model, so it takes more to confirm it than to refute.
+_Z_CONFIRM, _Z_REFUTE = ndtri([0.995, 0.975])
 
 
 class Worth(IntEnum):
@@ -82,23 +83,25 @@ def judge_source(review: Review, source: int, outcome: int, correlation: float) 
     ):
         return Worth.UNKNOWN
     fit = review.fit(outcome)
-    proven = _least_correlation(fit.scaled(pairs.own, source), fit.scaled(pairs.target, target))
-    strength, bar = max(abs(correlation), proven), _LOWEST_BAR
+    proven, most = _correlation_bounds(
+        fit.scaled(pairs.own, source), fit.scaled(pairs.target, target)
+    )
+    strength, bar = np.clip(abs(correlation), proven, most), _LOWEST_BAR
     own_cost, target_cost = (review.costs[review.sources == at].mean() for at in (source, target))
     if review.spec.sources[source].available and review.spec.sources[target].available:
         bar = max(bar, needed_correlation(own_cost / target_cost if target_cost else 0.0))
     if proven >= bar or strength >= max(bar, _CREDIBLE):
         return Worth.EARNS if proven > 0 else Worth.PROMISING
-    if len(pairs.own) < _FEWEST_PAIRS_TO_DISMISS or strength >= bar:
+    if len(pairs.own) < _FEWEST_PAIRS_TO_DISMISS or max(abs(correlation), proven) >= bar:
         return Worth.DOUBTFUL
-    if proven > 0:
-        return Worth.TOO_DEAR if strength >= _LOWEST_BAR else Worth.DOUBTFUL
-    return Worth.UNRELATED if strength < _LOWEST_BAR else Worth.DOUBTFUL
+    if strength >= _LOWEST_BAR:
+        return Worth.TOO_DEAR if proven > 0 else Worth.DOUBTFUL
+    return Worth.DOUBTFUL if proven > 0 else Worth.UNRELATED
 
 
-def _least_correlation(x: ndarray, y: ndarray) -> float:
-    """The lower end of Fisher's 95 % interval for the size of their correlation."""
-    if not (np.ptp(x) > 1e-9 * np.abs(x).max() and np.ptp(y) > 0):
-        return 0.0
-    size = min(abs(np.corrcoef(x, y)[0, 1]), 1 - 1e-12)
-    return max(math.tanh(math.atanh(size) - _Z_CONFIRMED / math.sqrt(len(x) - 3)), 0.0)
+def _correlation_bounds(x: ndarray, y: ndarray) -> tuple[float, float]:
+    """Fisher's interval for the size of their correlation."""
+    varies = np.ptp(x) > 1e-9 * np.abs(x).max()
+    centre = math.atanh(min(abs(np.corrcoef(x, y)[0, 1]), 1 - 1e-12)) if varies else 0.0
+    error = 1 / math.sqrt(len(x) - 3)
+    return max(math.tanh(centre - _Z_CONFIRM * error), 0.0), math.tanh(centre + _Z_REFUTE * error)
