@@ -12,11 +12,13 @@ import numpy as np
 from numpy import ndarray
 from scipy.special import ndtr
 
+from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.responses import as_tensor
 from mufasa_torch.campaign.surrogate import Surrogate, encode_runs
 from mufasa_torch.optim.failures import FailureModel
 from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.optim.shortlist import SHORTLIST, by_promise
 from mufasa_torch.utils.designs import sobol_points
 
 Flags = Callable[[ndarray], ndarray]
@@ -27,8 +29,6 @@ _SPREAD_OUT, _CLOUD, _PARENTS, _ROUNDS = 512, 96, 8, 30
 _FIRST_STEP, _LAST_STEP = 0.5, 1e-3
 # How many inputs a point of the cloud changes, on average.
 _CHANGES = 3
-_SHORTLIST, _CHUNK = 2000, 128
-_MARGINS = (0.0, 0.03, 0.1, 0.3, 1.0)  # In standard deviations of an outcome's predictions.
 
 
 def recommend(surrogates: Sequence[Surrogate]) -> Run:
@@ -84,28 +84,19 @@ def _ranking(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -
 
 
 def _shortlist(surrogates: Sequence[Surrogate], is_safe: Flags, points: ndarray) -> ndarray:
-    """The positions of those of `n x d` points that are worth a ranking.
-
-    A model of many rows takes minutes over the variances of as many points, and seconds over their
-    means. The best means that keep to the limits are taken, with margins from none to wide.
-    """
-    if len(points) <= _SHORTLIST or not any(each.fit().summary for each in surrogates):
+    """The positions of those of `n x d` points that are worth a ranking: all, for exact models."""
+    if len(points) <= SHORTLIST or not any(each.fit().summary for each in surrogates):
         return np.arange(len(points))
-    spec, chunks = surrogates[0].ledger.spec, np.array_split(points, len(points) // _CHUNK)
-
-    def mean(surrogate: Surrogate) -> ndarray:
-        model = surrogate.fit().snapshot()
-        return np.concatenate([model.mean(surrogate.at_target(each)).numpy() for each in chunks])
-
-    slack = np.full(len(points), np.inf)
-    for name, limits in spec.goals.limits.items():
-        surrogate = surrogates[spec.goals.outcome_id(name)]
-        y, (low, high) = mean(surrogate), surrogate.as_modelled(limits)
-        slack = np.minimum(slack, np.minimum(y - low, high - y) / (y.std() or 1.0))
-    loss = mean(surrogates[0]) * (-1 if spec.goal == "maximize" else 1)
-    is_unsafe = ~np.concatenate([is_safe(each) for each in chunks])
-    orders = [np.lexsort((loss, (margin - slack).clip(min=0.0), is_unsafe)) for margin in _MARGINS]
-    return np.unique([order[: _SHORTLIST // len(_MARGINS)] for order in orders])
+    goals = surrogates[0].ledger.spec.goals.by_id()
+    limits = {
+        at: surrogates[at].as_modelled(ends) for at, ends in goals["outcome_constraints"].items()
+    }
+    models = [each.fit().snapshot() for each in surrogates]
+    aims = Aims(len(models), goals["goal"], limits)
+    order = by_promise(models, aims, surrogates[0].at_target(points)).numpy()
+    parts = np.array_split(order, len(order) // SHORTLIST)
+    is_unsafe = ~np.concatenate([is_safe(points[part]) for part in parts])
+    return order[np.argsort(is_unsafe, kind="stable")[:SHORTLIST]]
 
 
 def safety(surrogate: Surrogate) -> Flags:

@@ -28,6 +28,7 @@ from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.recall import LeftOut
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint
+from mufasa_torch.optim.shortlist import with_shortlist
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows, is_number
 from mufasa_torch.utils.costs import Costs, CostsOption
@@ -125,8 +126,8 @@ def read_state(
     ).with_pending(read_rows("X_pending", X_pending, model))
     tables = summaries([model]) if outcomes is None else outcomes.table.summaries
     if tables or len(older):
-        return replace(state, is_left_out=LeftOut(state, tables, older))
-    return state
+        state = replace(state, is_left_out=LeftOut(state, tables, older))
+    return with_shortlist(state) if tables else state
 
 
 def read_outcomes(models: list[SourceModel], aims: Aims) -> Outcomes | None:

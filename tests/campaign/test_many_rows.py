@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign import recommendation, storage
+from mufasa_torch.campaign import storage
 from mufasa_torch.models.responses import outliers
 
 pytestmark = pytest.mark.usefixtures("small_summaries")
@@ -31,8 +31,7 @@ def runs(x, targets=6):
     return pd.concat([cheap, dear.assign(source="hf", y=hf(**dear))], ignore_index=True)
 
 
-def test_a_campaign_works_as_a_small_one_does(tmp_path, monkeypatch):
-    monkeypatch.setattr(recommendation, "_SHORTLIST", 200)
+def test_a_campaign_works_as_a_small_one_does(tmp_path):
     campaign, path = Campaign(INPUTS, SOURCES, "hf"), tmp_path / "campaign.json"
     campaign.tell(runs(points(800)))
     test = points(50, seed=1)
@@ -49,8 +48,7 @@ def test_a_campaign_works_as_a_small_one_does(tmp_path, monkeypatch):
     pd.testing.assert_frame_equal(loaded.ask(), campaign.ask())
 
 
-def test_the_best_feasible_candidate_of_a_computed_pool_is_found_at_once(monkeypatch):
-    monkeypatch.setattr(recommendation, "_SHORTLIST", 50)
+def test_the_best_feasible_candidate_of_a_computed_pool_is_found_at_once():
     pool = points(800)
     campaign = Campaign(INPUTS, SOURCES, "hf", candidates=pool, outcome_constraints=["mass <= 1"])
     table = runs(pool)

@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
 import torch
+from botorch.utils.multi_objective import is_non_dominated
 
 from mufasa_torch import MultiFidelityLVGP, suggest
+from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.optim import NoCandidateError, arguments
+from mufasa_torch.optim.shortlist import by_promise
 
 pytestmark = pytest.mark.usefixtures("small_summaries")
 
@@ -58,3 +61,14 @@ def test_no_failed_row_is_repeated_however_many_there_are(monkeypatch):
     failed = torch.nn.functional.pad(POOL[20:59], (0, 1))
     options = {"candidates": POOL[20:60], "X_failed": failed, "sources": [0], "seed": 0}
     assert suggest(model_of(POOL[:20]), None, COSTS, **options).candidate_index.item() == 39
+
+
+def test_a_shortlist_holds_the_front_of_the_predictions():
+    first, second = model_of(POOL[:40]), model_of(POOL[40:80])
+    rows, aims = torch.nn.functional.pad(POOL, (0, 1)), Aims(2, {0: "minimize", 1: "maximize"})
+    models = [first.snapshot(), second.snapshot()]
+    means = torch.stack([each.mean(rows) for each in models], dim=-1)
+    front = is_non_dominated(means * torch.tensor([-1, 1])).nonzero()[:, 0]
+    order = by_promise(models, aims, rows)
+    assert order.sort().values.equal(torch.arange(len(POOL)))
+    assert len(front) > 3 and torch.isin(front, order[:150]).all()

@@ -6,7 +6,7 @@ counts. Each kept row then stands for its cell, the rows to which it is the clos
 mean outcome, moved along the posterior mean to its own place, and the noise of that mean.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -14,10 +14,9 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models.dense.covariance import Covariance
-from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.models.summary.chunks import mean_coefficients, means_at, priors_at
 from mufasa_torch.models.summary.rows import Summary, positions, share_out
-from mufasa_torch.numerics.workspace import Workspace
 
 # The posterior of the rows that a summary keeps.
 Freeze = Callable[[Summary], Snapshot]
@@ -28,8 +27,6 @@ _ROUNDS, _ADDED_ROWS, _TRIED_ROWS = 4, 330, 8000
 _NOISY_SHARE, _RESOLVED = 0.25, 1e-6
 # The mean that moves an outcome depends on the outcomes. More sweeps gain under 1 %.
 _SWEEPS = 3
-# How many covariances to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
-_CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}
 
 
 @torch.no_grad()
@@ -57,7 +54,7 @@ def refine(summary: Summary, y: Tensor, known_noise: Tensor, freeze: Freeze) -> 
             left, share_out(_TRIED_ROWS, sizes), share_out(_ADDED_ROWS, sizes), strict=True
         ):
             sample = rows[lot[rows].argsort()[:tried]]
-            squares = _errors(model, summary.X, y, sample).square()
+            squares = (y[sample] - means_at(model, summary.X[sample])).square()
             # Drawn in proportion to the squares: the very worst would all lie in one place.
             added.append(sample[(squares / -race[sample].log()).topk(count).indices])
             error, white = squares.mean(), _white_variance(model, summary.X[sample[:1]], squares)
@@ -94,17 +91,17 @@ def _pooled(
         if len(hosts) == 0:
             continue
         precision, variance = 1 / (white + known_noise).clamp_min(1e-100), y.new_zeros(n)
-        for chunk, residual, prior in _priors(model, X, y, kept[hosts]):
+        for chunk, mean, scale, prior in priors_at(model, X, kept[hosts]):
             at = torch.searchsorted(kept, chunk)
-            own_weights[at], own_residuals[at] = precision[chunk], residual
+            own_weights[at], own_residuals[at] = precision[chunk], (y[chunk] - mean) / scale
             own_covariances[at], variance[at] = prior.cross, prior.variance[:, 0]
         rows = positions(summary.is_left_out & (source == each))
         # The closest in the kernel's own distance, which knows what matters of inputs and levels.
         handicap = torch.full_like(variance, torch.inf).index_put((hosts,), variance[hosts] / 2)
-        for chunk, residual, prior in _priors(model, X, y, rows):
+        for chunk, mean, scale, prior in priors_at(model, X, rows):
             cell, weight = (prior.cross - handicap).argmax(-1), precision[chunk]
             weights.index_add_(0, cell, weight)
-            residuals.index_add_(0, cell, weight * residual)
+            residuals.index_add_(0, cell, weight * (y[chunk] - mean) / scale)
             covariances.index_add_(0, cell, weight.unsqueeze(-1) * prior.cross)
 
     total = (weights + own_weights).clamp_min(1e-300)
@@ -112,41 +109,10 @@ def _pooled(
     # A cell's mean less its own row, in the outcomes and in what the posterior makes of them.
     gap = (residuals - weights * own_residuals) / total
     slope = covariances.addcmul_(weights[:, None], own_covariances, value=-1).div_(total[:, None])
-    shift, coefficients = gap, _coefficients(model)
+    shift, coefficients = gap, mean_coefficients(model)
     pooled = freeze(replace(summary, share=share))
-    unshifted = _coefficients(pooled)
+    unshifted = mean_coefficients(pooled)
     for _ in range(_SWEEPS):
         shift = gap - slope @ coefficients
         coefficients = unshifted + torch.cholesky_solve(shift[:, None], pooled.factor)[:, 0]
     return replace(summary, shift=shift * model.points.take(model.scale), share=share)
-
-
-def _errors(model: Snapshot, X: Tensor, y: Tensor, rows: Tensor) -> Tensor:
-    """The errors of the posterior mean at some `rows` of one source."""
-    coefficients = _coefficients(model)
-    parts = [
-        residual - prior.cross @ coefficients for _, residual, prior in _priors(model, X, y, rows)
-    ]
-    return torch.cat(parts) * model.encode(X[rows[:1]]).take(model.scale)
-
-
-def _priors(
-    model: Snapshot, X: Tensor, y: Tensor, rows: Tensor
-) -> Iterator[tuple[Tensor, Tensor, PriorMoments]]:
-    """For each chunk of the `rows`: itself, its outcomes less the prior mean, and its prior.
-
-    Both are relative to the scale of a row's source. The next chunk reuses the prior's memory.
-    """
-    memory = Workspace(model.factor)
-    size = max(32, _CHUNK_ENTRIES["cpu" if X.is_cpu else "other"] // len(model.factor))
-    for chunk in rows.split(size):
-        points, prior, _ = model.prior.linearise(
-            model.transform(X[chunk]), model.anchors, memory, False
-        )
-        residual = (y[chunk] - points.take(model.prior_mean)) / points.take(model.scale)
-        yield chunk, residual if prior.trend is None else residual - prior.trend[:, 0], prior
-
-
-def _coefficients(model: Snapshot) -> Tensor:
-    """The `n` weights that the posterior mean gives to a row's covariances with the data."""
-    return torch.linalg.solve_triangular(model.factor.mT, model.innovations, upper=True)[:, 0]
