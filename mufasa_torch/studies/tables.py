@@ -25,7 +25,8 @@ _STAND_IN_FOR_INFINITY = 1e300
 def sample_table(records: Sequence[Record], setup: StudySetup) -> pd.DataFrame:
     """A row for each start design and each sample."""
     rows = [{"method": r.method, "replicate": r.replicate} | s for r in records for s in r.samples]
-    table = pd.DataFrame(rows)
+    # NaN for None, as in the file: before version 3, pandas keeps None in a column of text.
+    table = pd.DataFrame([{k: np.nan if v is None else v for k, v in row.items()} for row in rows])
     columns = dict.fromkeys(
         [*HISTORY_COLUMNS, *setup.problem.input_names, "response", *setup.outcomes[1:], *table]
     )

@@ -145,6 +145,8 @@ def test_it_serves_as_the_first_stage(name):
         return built[-1]
 
     search = Search(raw_samples=8, restarts=2, max_iterations=5)
+    if name == "qKnowledgeGradient":  # Its fantasies must be solved too, or the result is luck.
+        search = Search(restarts=4)
     step = suggest(model, UNIT, COSTS, "maximize", first_stage=first_stage, search=search, seed=0)
     (acqf,) = built
     rows = torch.cat([step.target_X, POINTS]).unsqueeze(1)

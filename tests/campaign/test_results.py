@@ -20,7 +20,7 @@ def csv(text):
 
 def told(campaign, *columns):
     runs = campaign.observations[["x", "source", "y", *columns]]
-    return runs.astype(object).fillna("none").to_numpy().tolist()
+    return [["none" if pd.isna(cell) else cell for cell in row] for row in runs.to_numpy()]
 
 
 @pytest.mark.parametrize("form", [csv, lambda text: csv(text).to_dict("records")])

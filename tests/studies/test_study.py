@@ -1,4 +1,5 @@
 import json
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -208,7 +209,7 @@ def test_an_interrupted_study_keeps_what_it_finished(tmp_path, monkeypatch):
         ["sfgp", 1],
     ]
     runs = json.loads((tmp_path / "study.json").read_text())["runs"]
-    assert runs[-1]["versions"]["torch"] == torch.__version__
+    assert runs[-1]["versions"]["torch"] == version("torch")
 
 
 def test_other_folders_are_refused_and_left_alone(tmp_path, table_config):
