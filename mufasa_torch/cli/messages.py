@@ -21,6 +21,8 @@ def plain_warnings() -> Iterator[None]:
     say_once = cache(say)
     with warnings.catch_warnings():
         warnings.simplefilter("always", FileWarning)
+        # GPyTorch's import raises it, and the user of a command can do nothing about that.
+        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")
         warnings.showwarning = lambda message, *_, **__: say_once("Warning", str(message))
         yield
 
