@@ -108,6 +108,10 @@ def _marks(review: Review, outcome: int) -> list[tuple[ndarray, dict[str, Any]]]
     failed = {"label": "failed", "marker": "X", "color": ACCENT, "mec": "white", "mew": 0.5}
     pending = {"label": "pending", "marker": "o", "mfc": "white", "mec": "black"}
     marks.append((review.points[review.failed], failed | {"zorder": 5}))
+    # These shape the failing regions too, although some of their outcomes count.
+    partial_runs = [run for run in review.ledger.setbacks() if run.status == "done"]
+    lacking = failed | {"label": "lacks an outcome", "marker": "P", "zorder": 5}
+    marks.append((review.ledger.points(partial_runs), lacking))
     marks.append((review.ledger.points(review.ledger.having("pending")), pending | {"zorder": 5}))
     return [(points, look) for points, look in marks if len(points)]
 

@@ -52,6 +52,7 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
         tolerance = _SHARE_OF_GAP * _gap_to_the_best(review)
         origin = f"{percent(_SHARE_OF_GAP)} of the gap between a typical design and the best"
     is_done = is_settled(spec.goal, gain, tolerance, FEWEST_TO_CHECK)
+    gain = gain if spec.goals.has_front else _unwarped(review, gain)
     # The search's gain is on top of the pending runs, which may well collect the foreseen one.
     if not pending or _foreseen_gain(review) > tolerance:
         gain = max(gain, _foreseen_gain(review))
@@ -68,6 +69,13 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
         return Answer(verdict, [f"By the model, {expected}.", bar, limit], tone="good")
     grounds = [bar, "One of that size cannot be ruled out."]
     return Answer(f"Only if small gains matter: {expected}{beyond}.", grounds)
+
+
+def _unwarped(review: Review, gain: float) -> float:
+    """Where a warp stretches the best results, `expected_gain` errs high so as not to stop soon."""
+    fit, target, best = review.fit(0), review.spec.target_id, review.ledger.front()[0].value(0)
+    z = fit.scaled(np.array(best), target) + (gain if review.spec.goal == "maximize" else -gain)
+    return min(gain, abs(fit.unscaled(z, target) - best).item())
 
 
 def _gap_to_the_best(review: Review) -> float:

@@ -85,6 +85,13 @@ def test_a_search_is_told_to_go_on_until_it_has_the_optimum_and_asks_the_same(te
     assert watched.pending.empty and watched.ask().equals(quiet.ask())
 
 
+def test_a_positive_response_is_promised_no_gain_beyond_zero(tell):
+    campaign = Campaign({"x": (0, 1)}, {"rig": 5}, "rig", warp="log")
+    review = Review(tell(campaign, rig=(4, lambda p: np.exp(6 * wave(p))))._planner)
+    best = campaign.best()["y"]  # A gain of 3 times this is one of 3 in the logarithm.
+    assert outlook._unwarped(review, 3 * best) == pytest.approx(best * (1 - np.exp(-3)))
+
+
 def test_a_fit_is_done_once_its_error_is_small(tell):
     for count, advice in ((3, "Yes"), (16, "No")):
         campaign = tell(Campaign({"x": (0, 1)}, {"rig": 5}, "rig", "fit"), rig=(count, wave))

@@ -111,6 +111,15 @@ def test_a_contour_marks_the_impossible_the_infeasible_and_the_failing(blend):
     assert "c can move as well" in ax.figure.get_supxlabel().replace("\n", " ")
 
 
+def test_a_contour_marks_runs_that_are_pending_or_lack_an_outcome():
+    campaign = Campaign({"a": (0, 1), "b": (0, 1)}, {"rig": 9, "lf": 1}, "rig", "fit", ["u", "v"])
+    campaign.tell({"a": [0.1, 0.7], "b": 0.5, "source": "lf", "u": [1, 2], "v": [1, np.nan]})
+    campaign.add_pending({"a": 0.2, "b": 0.9, "source": "rig"})
+    ax = campaign.plot("contour")
+    assert labelled(ax, "lacks an outcome")[0].get_xydata().tolist() == [[0.7, 0.5]]
+    assert labelled(ax, "pending")[0].get_xydata().tolist() == [[0.2, 0.9]]
+
+
 def test_discrete_inputs_are_cut_at_their_own_values():
     inputs = {
         "n": {"type": "integer", "low": 2, "high": 5},
