@@ -7,7 +7,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
-from hashlib import file_digest, sha256
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -26,7 +25,7 @@ class Files:
     """A campaign's dealings with its files.
 
     Attributes:
-        written: The digest of what was last saved.
+        written: What was last saved.
     """
 
     def __init__(self, planner: Planner) -> None:
@@ -88,7 +87,7 @@ class Checkpoint:
         self._is_current = False
         content = self.files.encoder.encode()
         self._write(self.path, content)
-        self._is_current, self.files.written = True, sha256(content).digest()
+        self._is_current, self.files.written = True, content
 
     def overwrite(self) -> None:
         """Write the campaign, and keep the old file beside it if results would be lost."""
@@ -161,12 +160,10 @@ class Checkpoint:
         if not self.path.exists() or self.path.stat().st_size == 0:
             return 0
         # A campaign loses no result that it once saved, and a large file is slow to parse.
-        with self.path.open("rb") as file:
-            if (
-                not self.receipts.exists()
-                and file_digest(file, sha256).digest() == self.files.written
-            ):
-                return 0
+        written = self.files.written
+        is_same_size = self.path.stat().st_size == len(written)
+        if is_same_size and not self.receipts.exists() and self.path.read_bytes() == written:
+            return 0
         ledger, theirs = self.ledger, storage.read(self.path)
         outcomes = ledger.spec.outcomes
         awaited = {run.ticket for run in ledger.runs}  # We will collect these receipts ourselves.

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import chain, islice
 
 from mufasa_torch.campaign.limits import MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
@@ -22,13 +23,12 @@ class Encoder:
     def encode(self) -> bytes:
         runs, retracted = self._ledger.runs, self._ledger.retracted
         self._update_lines((*runs, *retracted))
-        texts = {key: _text(value) for key, value in describe(self._planner).model_dump().items()}
+        texts = {key: [_text(value)] for key, value in describe(self._planner).model_dump().items()}
         texts |= {"runs": self._list(runs), "retracted": self._list(retracted)}
-        texts["candidates"] = self._candidates
-        parts = [
-            part for key, text in texts.items() for part in (b",\n  ", _text(key), b": ", text)
-        ]
-        content = b"".join([b"{\n  ", *parts[1:], b"\n}\n"])
+        texts["candidates"] = [self._candidates]
+        # In parts until the end, since each copy of a large file takes time.
+        entries = ([b",\n  ", _text(key), b": ", *text] for key, text in texts.items())
+        content = b"".join([b"{\n  ", *islice(chain(*entries), 1, None), b"\n}\n"])
         check_limit(len(content), MAX_SAVED_BYTES, "bytes in a saved campaign")
         return content
 
@@ -39,9 +39,9 @@ class Encoder:
         if len(self._lines) > 2 * len(runs):
             self._lines = {run: self._lines[run] for run in runs}
 
-    def _list(self, runs: Sequence[Run]) -> bytes:
+    def _list(self, runs: Sequence[Run]) -> list[bytes]:
         lines = b",\n    ".join(map(self._lines.__getitem__, runs))
-        return b"[\n    %b\n  ]" % lines if runs else b"[]"
+        return [b"[\n    ", lines, b"\n  ]"] if runs else [b"[]"]
 
     @cached_property
     def _candidates(self) -> bytes:
