@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from matplotlib import style
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from mufasa_torch.campaign.charts.chart import Chart
@@ -39,19 +40,22 @@ def render(chart: Chart) -> Picture:
         axes = [prepare_axes(figure.subplots()) for figure in figures]
         for panel, ax in zip(chart.panels, axes, strict=True):
             panel(ax)
-        legend = None
-        if entries := legend_entries(axes):
-            columns = 3 if max(map(len, entries)) < 17 else 2
-            look: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": 9}
-            height = 0.2 * -(-len(entries) // columns) + 0.1
-            if is_lone:
-                figures[0].set_figheight(size[1] + height - 0.3)
-                figures[0].legend(entries.values(), entries, loc="outside lower center", **look)
-            else:
-                key = Figure((_WIDTH, height))
-                key.legend(entries.values(), entries, loc="center", **look)
-                legend = _as_url(key)
-        return Picture(chart, [_as_url(figure) for figure in figures], legend)
+        entries = legend_entries(axes)
+        columns = 3 if max(map(len, entries), default=0) < 17 else 2
+        look: dict[str, Any] = {"ncols": columns, "frameon": False, "fontsize": 9}
+        height = 0.2 * -(-len(entries) // columns) + 0.1
+        if entries and is_lone:
+            figures[0].set_figheight(size[1] + height - 0.3)
+            figures[0].legend(entries.values(), entries, loc="outside lower center", **look)
+        panels = [_as_url(figure) for figure in figures]
+        if is_lone or not entries:
+            return Picture(chart, panels, None)
+        for handle in entries.values():
+            if isinstance(handle, PolyCollection):
+                handle.remove()  # Older Matplotlib keeps its legend entry to its own figure.
+        key = Figure((_WIDTH, height))
+        key.legend(entries.values(), entries, loc="center", **look)
+        return Picture(chart, panels, _as_url(key))
 
 
 @contextmanager
