@@ -127,7 +127,8 @@ def test_it_is_built_and_climbed(model, name):
         q=1,
         num_restarts=2,
         batch_initial_conditions=starts,
-        options={"maxiter": 2},
+        # Each start by itself: from SciPy 1.18 on, BoTorch climbs their sum, and one may fall.
+        options={"maxiter": 2, "max_optimization_problem_aggregation_size": 1},
         retry_on_optimization_warning=False,
     )
     assert x.shape == (1, 2)
