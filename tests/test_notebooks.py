@@ -1,33 +1,49 @@
-from pathlib import Path
+import re
 
 import nbformat
 import pytest
-from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook, new_output
 
-FOLDER = Path(__file__).parents[1] / "notebooks"
-NAMES = ["botorch_loop", "global_fitting", "batched_replicates"]
+from scripts.notebooks import NOTEBOOKS, ROOT, execute, faults
 
-
-def read(name):
-    return nbformat.read(FOLDER / f"{name}.ipynb", as_version=4)
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS.values(), ids=NOTEBOOKS)
 
 
-def test_all_notebooks_are_listed_here_and_stored_without_outputs():
-    assert sorted(path.stem for path in FOLDER.glob("*.ipynb")) == sorted(NAMES)
-    for name in NAMES:
-        cells = read(name).cells
-        assert not any(cell.get("outputs") or cell.get("execution_count") for cell in cells)
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_notebook_draws_its_figures_and_prints_no_warning(name, tmp_path, monkeypatch):
-    monkeypatch.setenv("SMOKE_TEST", "1")
-    monkeypatch.setenv("MPLBACKEND", "module://matplotlib_inline.backend_inline")
-    monkeypatch.setenv("IPYTHONDIR", str(tmp_path))
-    client = NotebookClient(read(name), timeout=300, resources={"metadata": {"path": tmp_path}})
-    cells = [cell for cell in client.execute().cells if cell.cell_type == "code"]
-    for cell in cells:
-        assert [out.text for out in cell.outputs if out.get("name") == "stderr"] == []
-    drawing = [cell for cell in cells if "plt.show()" in cell.source]
+def assert_it_has_its_figures(notebook):
+    drawing = [cell for cell in code_cells(notebook) if "plt.show()" in cell.source]
     assert drawing
     assert all(any("image/png" in out.get("data", {}) for out in cell.outputs) for cell in drawing)
+
+
+@each_notebook
+def test_a_notebook_is_stored_small_and_as_it_ran_from_top_to_bottom(path):
+    notebook = nbformat.read(path, as_version=4)
+    counts = [cell.execution_count for cell in code_cells(notebook)]
+    assert counts == list(range(1, len(counts) + 1))
+    assert_it_has_its_figures(notebook)
+    assert faults(notebook, ["/home/", "/tmp/", "/Users/", "site-packages"]) == []
+    assert path.stat().st_size < 400_000
+    text = "".join(cell.source for cell in notebook.cells if cell.cell_type == "markdown")
+    targets = re.findall(r"\]\(([\w./-]+)[#)]", text)
+    assert [target for target in targets if not (path.parent / target).exists()] == []
+
+
+@each_notebook
+def test_a_notebook_draws_its_figures_and_prints_no_warning_or_path(path, tmp_path):
+    notebook = execute(path, tmp_path, SMOKE_TEST="1")
+    assert faults(notebook, [tmp_path, ROOT]) == []
+    assert_it_has_its_figures(notebook)
+
+
+def test_a_warning_and_a_local_path_are_faults():
+    outputs = [
+        new_output("stream", name="stdout", text="fine"),
+        new_output("stream", name="stderr", text="careful"),
+        new_output("display_data", {"text/plain": "/somewhere/report.html"}),
+    ]
+    notebook = new_notebook(cells=[new_code_cell(outputs=outputs)])
+    assert faults(notebook, ["/somewhere"]) == ["careful", "/somewhere/report.html"]
