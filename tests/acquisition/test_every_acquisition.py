@@ -152,7 +152,7 @@ def test_it_serves_as_the_first_stage(name):
     (acqf,) = built
     rows = torch.cat([step.target_X, POINTS]).unsqueeze(1)
     if name == "qKnowledgeGradient":
-        values = acqf.evaluate(rows, bounds=UNIT, num_restarts=2, raw_samples=32)
+        values = acqf.evaluate(rows, bounds=UNIT, num_restarts=4, raw_samples=512)
     else:
         values = acqf(rows)
     assert values[0] >= values[1:].quantile(0.75)

@@ -134,6 +134,7 @@ def test_optimize_acqf_mixed_with_three_points_and_pending_ones(acqf):
         assert acqf(w[index, None]) >= 0.95 * best_on(acqf, POOL)
 
 
+@pytest.mark.filterwarnings("ignore:Unknown solver options. tol")  # BoTorch's, from SciPy 1.18 on.
 def test_optimize_acqf_mixed_alternating(acqf):
     # At values far above one, L-BFGS-B asks for a gradient that is smaller than its rounding.
     costs = {source: cost * best_on(acqf, POOL).item() for source, cost in acqf.costs.table.items()}
