@@ -99,3 +99,10 @@ def test_the_limits(source, count, method, message):
     with pytest.raises(ValueError, match=message):
         getattr(campaign, method)(pd.DataFrame({"a": np.zeros(count), "source": source, "y": 1.0}))
     assert campaign.observations.empty and campaign.pending.empty
+
+
+def test_the_first_run_of_the_target_goes_to_the_optimum_of_the_table():
+    campaign = Campaign(INPUTS, SOURCES, "hf")
+    campaign.tell(runs(points(500), targets=0))
+    first = campaign.ask(sources=["hf"]).iloc[0]
+    assert hf(*first[["a", "b", "kind"]]) == pytest.approx(np.exp(-1), rel=0.05)
