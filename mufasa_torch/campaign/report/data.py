@@ -18,7 +18,7 @@ _WORDS = {
     Worth.EARNS: ("earns its cost", "Worth the cost"),
     Worth.PROMISING: ("looks useful, unconfirmed", "Promising"),
     Worth.TOO_DEAR: ("related, but too dear", "Too dear"),
-    Worth.UNRELATED: ("no sign of use", "No sign of use"),
+    Worth.UNRELATED: ("little like the target", "Little like the target"),
     Worth.DOUBTFUL: ("not clear yet", "Not clear yet"),
     Worth.UNKNOWN: ("too early to tell", "Too early to tell"),
 }
@@ -57,6 +57,8 @@ def which_sources(review: Review) -> Answer:
             "A source earns its cost if it follows the target closely enough for its price, and "
             "the target's results confirm that. Each is judged alone: two good ones may overlap."
         )
+    if spec.goal != "fit" and min(worths.values()) <= Worth.TOO_DEAR:
+        grounds.append("Even a loose source may have led the search to the right region.")
     if Worth.UNKNOWN in worths.values():
         grounds.append(
             f"It takes {FEWEST_PAIRS} results of a source, and as many of the target that differ."

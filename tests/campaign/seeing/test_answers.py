@@ -38,7 +38,7 @@ def test_a_useless_source_is_told_from_a_good_one(tell):
     dice = 15, lambda p: np.random.default_rng(1).normal(size=len(p))
     tell(campaign, rig=(8, wave), good=(10, lambda p: p["x"] - 30 * wave(p)), dice=dice)
     answer = data.which_sources(Review(campaign._planner))
-    assert answer.verdict == "Worth the cost: good. No sign of use: dice."
+    assert answer.verdict == "Worth the cost: good. Little like the target: dice."
 
 
 def test_a_fit_that_a_wrong_row_has_bent_does_not_vouch_for_a_useless_source(review):
