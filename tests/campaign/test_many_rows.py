@@ -101,8 +101,9 @@ def test_the_limits(source, count, method, message):
     assert campaign.observations.empty and campaign.pending.empty
 
 
-def test_the_first_run_of_the_target_goes_to_the_optimum_of_the_table():
+@pytest.mark.parametrize("count", [70, 500], ids=["exact", "summarised"])
+def test_the_first_run_of_the_target_goes_to_the_optimum_of_the_table(count):
     campaign = Campaign(INPUTS, SOURCES, "hf")
-    campaign.tell(runs(points(500), targets=0))
+    campaign.tell(runs(points(count), targets=0))
     first = campaign.ask(sources=["hf"]).iloc[0]
     assert hf(*first[["a", "b", "kind"]]) == pytest.approx(np.exp(-1), rel=0.05)

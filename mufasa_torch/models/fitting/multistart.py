@@ -147,13 +147,27 @@ def fit_from_prior(loss: Loss) -> Tensor:
     return _best_of(loss, start, wanted, ~wanted[0, :1], options)[0]
 
 
+def _unknowable(structure: ModelStructure, data: TrainingData) -> Tensor:
+    """`replicates x P` flags for the discrepancies, where all rows are of one cheap source.
+
+    It cannot show what is its own. Many rows would overrule the prior for the sake of a better
+    kernel, and leave nothing of their shape to the target.
+    """
+    flags = data.y.new_zeros(len(data.y), sum(structure.sizes), dtype=torch.bool)
+    if "discrepancy" in structure.blocks:
+        is_lone = data.points.source.amin(-2).any(-1) & ~data.points.is_target(structure)[:, 0]
+        flags[:, structure.slices["discrepancy"]] = is_lone.unsqueeze(-1)
+    return flags
+
+
 def _best_of(
     loss: Loss | AutogradLoss, starts: Tensor, wanted: Tensor, frozen: Tensor, options: FitOptions
 ) -> tuple[Tensor, Tensor]:
     """Run the `wanted` of `starts x replicates x P` starts, and keep each replicate's best."""
+    frozen = frozen | _unknowable(loss.structure, loss.data)
     starts = torch.where(frozen, starts[0], starts)
     replicate = wanted.nonzero()[:, 1]
-    chosen = starts[wanted]
+    chosen, frozen = starts[wanted], frozen[replicate]
     lower, upper = (torch.where(frozen, chosen, limit) for limit in loss.structure.limits(chosen))
     if "sign" in loss.structure.blocks:
         for bound in (lower, upper):

@@ -14,7 +14,6 @@ from torch.nn.functional import pad
 
 from mufasa_torch.models.encoding import TrainingData
 from mufasa_torch.models.exact_gp import CachedExactGP, unexpanded
-from mufasa_torch.models.general.hyperparameters import Hyperparameters
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.summary.refine import refine
 from mufasa_torch.models.summary.rows import (
@@ -65,16 +64,6 @@ class SummarisedGP(CachedExactGP):
 
     def eval(self) -> Self:
         return super().eval() if self._summary is None else self.train(False)
-
-    def hyperparameters(self) -> Hyperparameters:
-        parameters, span = super().hyperparameters(), self.structure.slices.get("discrepancy")
-        if self._summary is None or span is None:
-            return parameters
-        # One source alone cannot show what is its own. Its many rows would overrule the prior for
-        # the sake of a better kernel, and leave nothing of their shape to the target.
-        if len(self.train_X[..., self.structure.source_column].unique()) == 1:
-            parameters.frozen[span] = [True] * len(self.structure.sources)
-        return parameters
 
     def fitting_data(self) -> TrainingData:
         if self._summary is None or self.training:
