@@ -16,8 +16,8 @@ import torch
 from botorch.acquisition import LogExpectedImprovement, PosteriorStandardDeviation
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
-from botorch.models.transforms import Normalize
 from botorch.optim import optimize_acqf
+from botorch.utils.transforms import normalize, unnormalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from mufasa_torch.studies import tables
@@ -37,14 +37,14 @@ def run_replicate(setup: StudySetup, index: int) -> Record:
     torch.manual_seed(seed)
     X = with_source(setup.start_points(seed, 0, setup.start_sizes[0]), 0, d)
     run = Replicate(setup, index, seed, X, setup.evaluate(X[None], [seed], iteration=0)[0])
+    # In the problem's own units, whose ranges differ a millionfold, its search would stall.
+    cube = normalize(setup.bounds, setup.bounds)
     while True:
-        model = SingleTaskGP(
-            run.X[:, :-1], run.Y, input_transform=Normalize(d, bounds=setup.bounds)
-        )
+        model = SingleTaskGP(normalize(run.X[:, :-1], setup.bounds), run.Y)
         fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         if setup.config.scored:
             with torch.no_grad():
-                mean = model.posterior(setup.test_set[0]).mean
+                mean = model.posterior(normalize(setup.test_set[0], setup.bounds)).mean
             run.samples[-1]["rrmse"] = setup.rrmse(mean.mT).item()
         if run.stopped:
             return Record("botorch", index, seed, run.start_cost, run.samples, [])
@@ -53,8 +53,8 @@ def run_replicate(setup: StudySetup, index: int) -> Record:
         else:
             maximize = setup.config.goal == "maximize"
             acqf = LogExpectedImprovement(model, run.samples[-1]["best"], maximize=maximize)
-        x, _ = optimize_acqf(acqf, setup.bounds, q=1, num_restarts=10, raw_samples=512)
-        X = with_source(x, 0, d)
+        x, _ = optimize_acqf(acqf, cube, q=1, num_restarts=10, raw_samples=512)
+        X = with_source(unnormalize(x, setup.bounds), 0, d)
         run.observe(X, setup.evaluate(X[None], [seed], run.iteration + 1)[0])
 
 

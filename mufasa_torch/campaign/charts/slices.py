@@ -146,7 +146,7 @@ def _draw(
     spec, column, (x,) = review.spec, found.column, found.section.levels
     item, name = spec.inputs[column], spec.outcomes[outcome]
     is_category = item.type == "categories"
-    interval: dict[str, Any] = {"color": "0.85", "label": "95 % interval", "zorder": 1}
+    interval: dict[str, Any] = {"color": "#c9d8ec", "label": "95 % interval", "zorder": 1}
     for at, (source, (label, color, marker), height) in enumerate(curves):
         is_target = source == spec.target_id
         look: dict[str, Any] = {"color": color, "lw": 2 if is_target else 1.2}
