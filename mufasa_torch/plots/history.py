@@ -41,9 +41,10 @@ def plot_convergence(
     if metric == "regret":
         history, optimum = _with_regret(history, optimum)
     rows = _measured(history, metric, ("best", "rrmse", "regret"))
-    ax = prepare_axes(ax)
+    ax, lowest_median = prepare_axes(ax), np.inf
     for method, color, runs in _by_method(rows):
         values = _on_common_costs(runs, metric)
+        lowest_median = min(lowest_median, values.median(axis=1).min())
         # Many faint lines should together weigh about as much as a few stronger ones.
         alpha = min(0.35, 0.55 / np.sqrt(values.shape[1]))
         for _, run in runs.groupby("replicate"):
@@ -53,6 +54,9 @@ def plot_convergence(
         ax.axhline(optimum, color="black", ls="--", lw=1, label="optimum")
     if metric != "best":
         _use_log_scale(ax, rows[metric])
+    if metric == "regret":
+        # A few lucky replicates would squeeze all the medians into the top of the figure.
+        ax.set_ylim(bottom=max(ax.get_ylim()[0], lowest_median / 10))
     ax.set(xlabel=_LABELS["cost"], ylabel=f"{_LABELS[metric]} (thick: median)")
     ax.grid(alpha=0.25)
     add_legend(ax)
