@@ -44,12 +44,13 @@ def plot_convergence(
     ax, lowest_median = prepare_axes(ax), np.inf
     for method, color, runs in _by_method(rows):
         values = _on_common_costs(runs, metric)
-        lowest_median = min(lowest_median, values.median(axis=1).min())
+        median = values.median(axis=1)
+        lowest_median = min(lowest_median, median.min())
         # Many faint lines should together weigh about as much as a few stronger ones.
         alpha = min(0.35, 0.55 / np.sqrt(values.shape[1]))
         for _, run in runs.groupby("replicate"):
             ax.step(run["cost"], run[metric], where="post", color=color, lw=0.6, alpha=alpha)
-        _draw_curve(ax, values.median(axis=1), method, color)
+        _draw_curve(ax, median, method, color)
     if optimum is not None:
         ax.axhline(optimum, color="black", ls="--", lw=1, label="optimum")
     if metric != "best":
