@@ -14,7 +14,6 @@ from gpytorch.kernels import Kernel
 from mufasa_torch.campaign import storage
 from mufasa_torch.campaign.checkpoint import Files
 from mufasa_torch.campaign.checks import check_tolerance, is_number, whole_number
-from mufasa_torch.campaign.evaluation import Function
 from mufasa_torch.campaign.findings import Findings
 from mufasa_torch.campaign.goals import Goal, outcome_names
 from mufasa_torch.campaign.ledger import Ledger
@@ -26,13 +25,14 @@ from mufasa_torch.campaign.limits import (
 )
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs, lay_out
-from mufasa_torch.campaign.receipts import receipts_folder
 from mufasa_torch.campaign.request import read_request
-from mufasa_torch.campaign.runner import Runner, functions_by_id
 from mufasa_torch.campaign.specs import Cost, parse_spec
 from mufasa_torch.campaign.surrogate import read_kernel
 from mufasa_torch.campaign.tables import Table
-from mufasa_torch.campaign.workers import Workers
+from mufasa_torch.execution.evaluation import Function
+from mufasa_torch.execution.receipts import receipts_folder
+from mufasa_torch.execution.runner import Runner, functions_by_id
+from mufasa_torch.execution.workers import Workers
 from mufasa_torch.optim import NoCandidateError
 
 

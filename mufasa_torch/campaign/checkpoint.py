@@ -17,7 +17,7 @@ from filelock import FileLock, Timeout
 from mufasa_torch.campaign import storage
 from mufasa_torch.campaign.encoder import Encoder
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.receipts import receipts_folder
+from mufasa_torch.execution.receipts import receipts_folder
 from mufasa_torch.utils.atomic import write_atomically
 
 

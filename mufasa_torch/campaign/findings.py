@@ -14,10 +14,10 @@ from mufasa_torch.campaign import views
 from mufasa_torch.campaign.checks import check_tolerance, is_number
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.recommendation import chance_feasible, recommend
-from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.campaign.tables import Table, as_frame
 from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.report.review import Review
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -152,7 +152,7 @@ class Findings:
             at: Values at which to hold the other inputs, in place of the predicted optimum's.
         """
         # Matplotlib is slow to import, and most scripts never draw.
-        from mufasa_torch.campaign.charts import make_chart
+        from mufasa_torch.report.charts import make_chart
 
         outcome_id = self._spec.goals.outcome_id(outcome)
         return make_chart(Review(self._planner), kind, outcome_id, inputs, at).draw(ax)
@@ -172,7 +172,7 @@ class Findings:
                 default, a small share of how much the predictions vary.
             row_labels: What to call the rows of `observations`, if not by their index.
         """
-        from mufasa_torch.campaign.report import write_report
+        from mufasa_torch.report.page import write_report
 
         check_tolerance(tolerance)
         write_report(Review(self._planner), Path(path), tolerance, row_labels)

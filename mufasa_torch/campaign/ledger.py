@@ -14,13 +14,13 @@ import pandas as pd
 from mufasa_torch.campaign.checks import whole_number
 from mufasa_torch.campaign.limits import MAX_EXACT_RUNS, MAX_RUN_CELLS, MAX_RUNS, check_limit
 from mufasa_torch.campaign.pool import Pool
-from mufasa_torch.campaign.receipts import Outcome, Receipt
 from mufasa_torch.campaign.record import Run, Status, runs_of
 from mufasa_torch.campaign.results import tidy_runs
 from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, positions
+from mufasa_torch.execution.receipts import Outcome, Receipt
 
 
 class Ledger:

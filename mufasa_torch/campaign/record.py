@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.checks import listed
-from mufasa_torch.campaign.receipts import Outcome
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
 from mufasa_torch.campaign.tables import Cell, numbers, plain, require
+from mufasa_torch.execution.receipts import Outcome
 
 Status = Literal["pending", "done", "failed"]
 Values = tuple[float | None, ...]

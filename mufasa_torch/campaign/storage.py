@@ -12,11 +12,11 @@ from mufasa_torch.campaign.goals import Goal
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.receipts import Receipt
 from mufasa_torch.campaign.record import Run, Status, read_values
 from mufasa_torch.campaign.screening import as_told
 from mufasa_torch.campaign.specs import Cost, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
+from mufasa_torch.execution.receipts import Receipt
 
 FORMAT = "mufasa-campaign"
 VERSION = 2  # It only adds keys to version 1, which takes their defaults.

@@ -18,10 +18,10 @@ from botorch import test_functions
 from numpy import ndarray
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign.report.data import doubts
-from mufasa_torch.campaign.report.outlook import whether_to_go_on
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.review.worth import judge_source
+from mufasa_torch.report.data import doubts
+from mufasa_torch.report.outlook import whether_to_go_on
+from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.worth import judge_source
 
 PROBLEMS = [
     test_functions.Branin(),

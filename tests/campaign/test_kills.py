@@ -94,7 +94,7 @@ def test_a_result_is_safe_while_the_next_run_is_chosen(reachable, queued, launch
 
     def run():
         if not reachable:
-            from mufasa_torch.campaign import workers
+            from mufasa_torch.execution import workers
 
             workers.evaluate_here = lambda task, receipt: task()
         campaign._planner.ask = slow_choice

@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import torch
 
-from mufasa_torch.campaign.isolation import is_alive
+from mufasa_torch.execution.isolation import is_alive
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and starts a shell")
 
@@ -37,7 +37,7 @@ def in_own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_fork(monkeypatch):
     """As on Windows and macOS."""
-    monkeypatch.setattr("mufasa_torch.campaign.isolation.CAN_FORK", False)
+    monkeypatch.setattr("mufasa_torch.execution.isolation.CAN_FORK", False)
 
 
 def forking_pool(count, **options):
@@ -74,7 +74,7 @@ def set_offset(offset):
 
 @pytest.mark.parametrize("pool", [lambda _: nullcontext(), ThreadPoolExecutor, forking_pool])
 def test_a_timeout_stops_a_solver_with_all_its_processes(pool, queued, wait_for, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.campaign.isolation.GRACE_SECONDS", 0.1)
+    monkeypatch.setattr("mufasa_torch.execution.isolation.GRACE_SECONDS", 0.1)
     with pool(2) as executor:
         told = queued(0.6, 0.1, 0.2).run({"hf": hangs}, 30, executor=executor, timeout=1.5)
     told = told.set_index("x").sort_index()
@@ -114,7 +114,7 @@ def outlives_its_worker(x):
 
 
 def test_a_result_that_comes_just_after_the_pool_broke_is_kept(queued, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.campaign.isolation._end_with", lambda *_: None)
+    monkeypatch.setattr("mufasa_torch.execution.isolation._end_with", lambda *_: None)
     with forking_pool(1) as executor:
         # The evaluation must not hold open the pipe by which the pool notices the death.
         executor.submit(close_pipes_in_forks).result()
@@ -179,7 +179,7 @@ def test_without_a_fork_a_function_that_cannot_be_sent_spends_nothing(queued):
 
 
 def test_a_timeout_holds_where_the_receipts_are_out_of_reach(queued, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.campaign.receipts.Receipt.issue", lambda receipt: None)
+    monkeypatch.setattr("mufasa_torch.execution.receipts.Receipt.issue", lambda receipt: None)
     told = queued(0, 1).run({"hf": lambda x: time.sleep(100 * x) or 7}, 20, timeout=1)
     assert told["y"][0] == 7 and "timed out" in told["failure_reason"][1]
 

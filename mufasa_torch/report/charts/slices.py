@@ -8,7 +8,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy import ndarray
 
-from mufasa_torch.campaign.charts.chart import (
+from mufasa_torch.campaign.space import ROUNDING_TOLERANCE
+from mufasa_torch.campaign.wording import joined
+from mufasa_torch.plots.style import SourceStyle, literal
+from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
     input_axis,
@@ -18,12 +21,9 @@ from mufasa_torch.campaign.charts.chart import (
     thinned,
     thinning,
 )
-from mufasa_torch.campaign.charts.regions import REGIONS, holding, mark_regions
-from mufasa_torch.campaign.review.overview import Focus, Review
-from mufasa_torch.campaign.review.sections import Section, cut
-from mufasa_torch.campaign.space import ROUNDING_TOLERANCE
-from mufasa_torch.campaign.wording import joined
-from mufasa_torch.plots.style import SourceStyle, literal
+from mufasa_torch.report.charts.regions import REGIONS, holding, mark_regions
+from mufasa_torch.report.review.overview import Focus, Review
+from mufasa_torch.report.review.sections import Section, cut
 
 MOST_PANELS = 20
 _POINTS = 101

@@ -11,7 +11,7 @@ import torch
 from scipy.special import stdtr
 
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.review.scaled_fit import ScaledFit
+from mufasa_torch.report.review.scaled_fit import ScaledFit
 
 _MOST_SUSPECTS = 3
 # A source must have this many rows for each that is set aside.

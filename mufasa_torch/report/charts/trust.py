@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from numpy import ndarray
 
-from mufasa_torch.campaign.charts.chart import (
+from mufasa_torch.plots import plot_latent_map
+from mufasa_torch.plots.style import literal
+from mufasa_torch.report.charts.chart import (
     Chart,
     is_skewed,
     log_axis,
@@ -17,10 +19,8 @@ from mufasa_torch.campaign.charts.chart import (
     thinning,
     write_across,
 )
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.review.worth import pair_up
-from mufasa_torch.plots import plot_latent_map
-from mufasa_torch.plots.style import literal
+from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.worth import pair_up
 
 _MOST_BARS = 20
 _BLUE, _PALE_BLUE, _ORANGE = "#0072b2", "#a9d1ea", "#d55e00"

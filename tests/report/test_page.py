@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign.report import page
+from mufasa_torch.report import page
 
 INPUT, RIG, CHEAP = "<img src=x> 温度", r"$rig$ \frac{", "_a&b\x07"
 NOTE = '"><script>alert(1)</script>{{ 7 * 7 }}'

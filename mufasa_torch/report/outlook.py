@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from mufasa_torch.campaign.report.parts import Answer
-from mufasa_torch.campaign.report.results import FEWEST_TO_CHECK, is_overconfident
 from mufasa_torch.campaign.request import read_request
-from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.wording import counted, joined, number, percent
 from mufasa_torch.optim.stopping import is_settled
+from mufasa_torch.report.parts import Answer
+from mufasa_torch.report.results import FEWEST_TO_CHECK, is_overconfident
+from mufasa_torch.report.review import Review
 
 # Without a tolerance: of the gap from a typical design to the best, and of a fit's spread.
 _SHARE_OF_GAP, _SHARE_OF_SPREAD = 0.02, 0.05

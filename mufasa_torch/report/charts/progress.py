@@ -7,7 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from numpy import ndarray
 
-from mufasa_torch.campaign.charts.chart import (
+from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.wording import counted, number
+from mufasa_torch.plots.style import literal
+from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
     is_skewed,
@@ -17,10 +20,7 @@ from mufasa_torch.campaign.charts.chart import (
     thinning,
     write_across,
 )
-from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.wording import counted, number
-from mufasa_torch.plots.style import literal
+from mufasa_torch.report.review import Review
 
 _INFEASIBLE: dict[str, Any] = {"marker": "x", "color": "0.55", "label": "infeasible"}
 

@@ -8,7 +8,7 @@ import pytest
 from matplotlib import pyplot
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign.review import Review
+from mufasa_torch.report.review import Review
 
 
 @pytest.fixture(autouse=True)

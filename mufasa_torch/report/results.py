@@ -7,10 +7,10 @@ from scipy.stats import binom
 
 from mufasa_torch.campaign.recommendation import chance_feasible
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.report.parts import Answer, Grid
-from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.views import why_no_best
 from mufasa_torch.campaign.wording import cell, counted, joined, number, percent
+from mufasa_torch.report.parts import Answer, Grid
+from mufasa_torch.report.review import Review
 
 FEWEST_TO_CHECK = 5
 _MOST_DESIGNS = 10

@@ -7,7 +7,7 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
-from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.execution.receipts import Outcome, Receipt
 
 Function = Callable[..., float | Mapping[str, Any]]
 

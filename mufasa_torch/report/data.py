@@ -5,12 +5,12 @@ from collections.abc import Mapping
 import numpy as np
 
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.report.parts import Answer, Grid, Tone
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.review.surprises import ROWS_FOR_EACH_SUSPECT
-from mufasa_torch.campaign.review.worth import FEWEST_PAIRS, Worth, judge_source
 from mufasa_torch.campaign.screening import is_wild, wild_values
 from mufasa_torch.campaign.wording import cell, counted, joined, number
+from mufasa_torch.report.parts import Answer, Grid, Tone
+from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.surprises import ROWS_FOR_EACH_SUSPECT
+from mufasa_torch.report.review.worth import FEWEST_PAIRS, Worth, judge_source
 
 _MOST_ROWS_NAMED = 10
 # In the table, and before the sources' names in the verdict.

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 from mufasa_torch import Campaign, MultiFidelityLVGP
-from mufasa_torch.campaign.report import data, outlook, results
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.review.worth import Worth, judge_source, needed_correlation
 from mufasa_torch.campaign.wording import number
+from mufasa_torch.report import data, outlook, results
+from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.worth import Worth, judge_source, needed_correlation
 
 
 def labels(review):

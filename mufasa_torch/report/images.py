@@ -11,8 +11,8 @@ from matplotlib import style
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from mufasa_torch.campaign.charts.chart import Chart
 from mufasa_torch.plots.style import legend_entries, prepare_axes
+from mufasa_torch.report.charts.chart import Chart
 
 # In inches. Text stays legible when either is shrunk to a phone.
 _WIDTH, _PANEL = 4.7, (2.4, 2.15)

@@ -13,10 +13,10 @@ from typing import Any
 from tqdm import tqdm
 
 from mufasa_torch.campaign.checks import is_number, whole_number
-from mufasa_torch.campaign.evaluation import evaluate_here, failure
-from mufasa_torch.campaign.interrupts import Interrupts
-from mufasa_torch.campaign.isolation import Task, death, evaluate_apart, is_alive
-from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.execution.evaluation import evaluate_here, failure
+from mufasa_torch.execution.interrupts import Interrupts
+from mufasa_torch.execution.isolation import Task, death, evaluate_apart, is_alive
+from mufasa_torch.execution.receipts import Outcome, Receipt
 
 
 @dataclass

@@ -10,9 +10,9 @@ from numpy import ndarray
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.recommendation import recommend, safety
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.review.importance import Importance, weigh_inputs
-from mufasa_torch.campaign.review.scaled_fit import ScaledFit
-from mufasa_torch.campaign.review.surprises import Surprise, find_surprises
+from mufasa_torch.report.review.importance import Importance, weigh_inputs
+from mufasa_torch.report.review.scaled_fit import ScaledFit
+from mufasa_torch.report.review.surprises import Surprise, find_surprises
 from mufasa_torch.utils.designs import sobol_points
 
 _SAMPLE_SIZE = 1024

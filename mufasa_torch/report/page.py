@@ -10,15 +10,15 @@ from jinja2 import Environment, StrictUndefined
 
 from mufasa_torch import __version__
 from mufasa_torch.campaign import views
-from mufasa_torch.campaign.charts import progress, trust
-from mufasa_torch.campaign.charts.chart import Chart
-from mufasa_torch.campaign.charts.contour import contour, default_plane
-from mufasa_torch.campaign.charts.slices import slices
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.report import data, outlook, results
-from mufasa_torch.campaign.report.images import render
-from mufasa_torch.campaign.review import Review
 from mufasa_torch.campaign.wording import cell
+from mufasa_torch.report import data, outlook, results
+from mufasa_torch.report.charts import progress, trust
+from mufasa_torch.report.charts.chart import Chart
+from mufasa_torch.report.charts.contour import contour, default_plane
+from mufasa_torch.report.charts.slices import slices
+from mufasa_torch.report.images import render
+from mufasa_torch.report.review import Review
 from mufasa_torch.utils.atomic import write_atomically
 
 MOST_RUNS_LISTED = 500

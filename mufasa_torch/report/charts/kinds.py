@@ -3,14 +3,14 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
-from mufasa_torch.campaign.charts import progress, trust
-from mufasa_torch.campaign.charts.chart import Chart
-from mufasa_torch.campaign.charts.contour import contour
-from mufasa_torch.campaign.charts.slices import slices
 from mufasa_torch.campaign.checks import listed
-from mufasa_torch.campaign.review.overview import Focus, Review
 from mufasa_torch.campaign.tables import as_frame
 from mufasa_torch.campaign.views import PlotKind
+from mufasa_torch.report.charts import progress, trust
+from mufasa_torch.report.charts.chart import Chart
+from mufasa_torch.report.charts.contour import contour
+from mufasa_torch.report.charts.slices import slices
+from mufasa_torch.report.review.overview import Focus, Review
 
 _SECTIONS = {"slices": slices, "sources": slices, "contour": contour}
 _OF_AN_OUTCOME = {

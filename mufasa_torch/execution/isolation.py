@@ -22,7 +22,7 @@ from typing import NoReturn
 import cloudpickle
 import psutil
 
-from mufasa_torch.campaign.receipts import Outcome, Receipt
+from mufasa_torch.execution.receipts import Outcome, Receipt
 
 Task = Callable[[], Outcome]
 

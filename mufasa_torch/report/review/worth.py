@@ -9,8 +9,8 @@ from numpy import ndarray
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
-from mufasa_torch.campaign.review.overview import Review
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE
+from mufasa_torch.report.review.overview import Review
 
 FEWEST_PAIRS = 4
 _FEWEST_PAIRS_TO_DISMISS = 6

@@ -16,16 +16,16 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from mufasa_torch.campaign.evaluation import Function, evaluate
-from mufasa_torch.campaign.interrupts import Interrupts
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.progress import Progress
-from mufasa_torch.campaign.receipts import Outcome, Receipt
 from mufasa_torch.campaign.record import Run, misnaming, read_values
 from mufasa_torch.campaign.screening import news_of_wild
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
-from mufasa_torch.campaign.workers import Attempt, Workers
+from mufasa_torch.execution.evaluation import Function, evaluate
+from mufasa_torch.execution.interrupts import Interrupts
+from mufasa_torch.execution.progress import Progress
+from mufasa_torch.execution.receipts import Outcome, Receipt
+from mufasa_torch.execution.workers import Attempt, Workers
 from mufasa_torch.optim.stopping import is_confirmed
 
 MAX_ATTEMPTS = 2

@@ -16,7 +16,8 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy import ndarray
 from scipy.ndimage import binary_dilation
 
-from mufasa_torch.campaign.charts.chart import (
+from mufasa_torch.plots.style import literal
+from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
     input_axis,
@@ -25,10 +26,9 @@ from mufasa_torch.campaign.charts.chart import (
     thinned,
     thinning,
 )
-from mufasa_torch.campaign.charts.regions import IMPOSSIBLE, REGIONS, holding, mark_regions
-from mufasa_torch.campaign.review.overview import Focus, Review
-from mufasa_torch.campaign.review.sections import Section, cut
-from mufasa_torch.plots.style import literal
+from mufasa_torch.report.charts.regions import IMPOSSIBLE, REGIONS, holding, mark_regions
+from mufasa_torch.report.review.overview import Focus, Review
+from mufasa_torch.report.review.sections import Section, cut
 
 _POINTS = 49
 _TRIAL_POINTS = 13

@@ -7,9 +7,9 @@ import numpy as np
 from numpy import ndarray
 
 from mufasa_torch.campaign.recommendation import chance_feasible
-from mufasa_torch.campaign.review.overview import Focus, Review
-from mufasa_torch.campaign.review.sections import Section, followers
 from mufasa_torch.campaign.wording import joined
+from mufasa_torch.report.review.overview import Focus, Review
+from mufasa_torch.report.review.sections import Section, followers
 
 IMPOSSIBLE, _INFEASIBLE, _FAILING = "breaks an input constraint", "likely infeasible", "runs fail"
 REGIONS: dict[str, dict[str, Any]] = {

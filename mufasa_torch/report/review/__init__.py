@@ -1,5 +1,5 @@
 """The numbers behind a campaign's figures and its report. Nothing here draws, or moves a fit on."""
 
-from mufasa_torch.campaign.review.overview import Review
+from mufasa_torch.report.review.overview import Review
 
 __all__ = ["Review"]

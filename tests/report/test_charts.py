@@ -4,9 +4,9 @@ import pytest
 from matplotlib.figure import Figure
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign.charts import chart, make_chart
-from mufasa_torch.campaign.review import Review
-from mufasa_torch.campaign.review.sections import cut
+from mufasa_torch.report.charts import chart, make_chart
+from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.sections import cut
 
 
 def legend(figure):
