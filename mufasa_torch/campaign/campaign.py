@@ -77,6 +77,7 @@ class Campaign(Findings):
         outcome_constraints: Sequence[str] = (),
         input_constraints: Sequence[str] = (),
         reference_point: Mapping[str, float] | None = None,
+        threshold: float | None = None,
         warp: str | Mapping[str, str] = "auto",
         covar_module: Kernel | None = None,
     ) -> None:

@@ -26,12 +26,14 @@ class Goals:
         limits: The lowest and the highest value allowed, for each outcome that is constrained.
         texts: The constraints, as they were written.
         reference: For some of several objectives, the worst value that is of any interest.
+        threshold: The value whose crossing is sought, if that is the goal.
     """
 
     objectives: dict[str, Goal]
     limits: dict[str, tuple[float, float]]
     texts: list[str]
     reference: dict[str, float]
+    threshold: float | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -94,7 +96,12 @@ class Goals:
 
 
 def parse_goals(
-    goal: Any, response: Any, constraints: Any, reference: Any, inputs: Collection[str]
+    goal: Any,
+    response: Any,
+    constraints: Any,
+    reference: Any,
+    inputs: Collection[str],
+    threshold: Any = None,
 ) -> Goals:
     """Check the arguments of `Campaign` that speak of outcomes, given the names of the inputs."""
     objectives = _parse_objectives(goal, response)
@@ -127,7 +134,7 @@ def parse_goals(
             raise refusal(constraint.text, cause)
 
     texts = list(dict.fromkeys(constraint.text for constraint in parsed))
-    goals = Goals(objectives, limits, texts, _parse_reference(reference, objectives))
+    goals = Goals(objectives, limits, texts, _parse_reference(reference, objectives), threshold)
     check_limit(len(goals.names), MAX_OUTCOMES, "outcomes")
     if goals.reference and not goals.has_front:
         raise ValueError("A reference_point needs several objectives to minimize or maximize.")

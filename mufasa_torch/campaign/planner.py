@@ -40,6 +40,20 @@ class Planner:
         self.last_choices: list[Proposal] = []
         self.expected_gain, self.is_settled = math.nan, False
 
+    @property
+    def covar_module(self) -> Any:
+        return self.surrogates[0].covar_module
+
+    @property
+    def warm_starts(self) -> list[tuple[int, list[float] | None, list[float] | None]]:
+        """For each outcome: its rows at the last fit acted on, and where that began and ended."""
+        return [(each.fitted_rows, each.started_from, each.ended_at) for each in self.surrogates]
+
+    @warm_starts.setter
+    def warm_starts(self, starts: list[tuple[int, list[float] | None, list[float] | None]]) -> None:
+        for each, start in zip(self.surrogates, starts, strict=True):
+            each.fitted_rows, each.started_from, each.ended_at = start
+
     def ask(
         self,
         count: int,
