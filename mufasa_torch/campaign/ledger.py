@@ -35,6 +35,7 @@ class Ledger:
         self.spec, self.space, self.pool = spec, space, pool
         self._runs: tuple[Run, ...] = ()
         self.retracted: tuple[Run, ...] = ()
+        self.last_id = 0
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -43,9 +44,18 @@ class Ledger:
 
     @runs.setter
     def runs(self, runs: Sequence[Run]) -> None:
+        self.number(runs)
         # Only results bear on the verdicts, and most changes bring none.
         is_news = [run for run in runs if run.status != "pending"] != self.having("done", "failed")
         self._runs = screened(self.space, runs) if is_news else tuple(runs)
+
+    def number(self, runs: Sequence[Run]) -> None:
+        """Give an id to each run that has none. In place, since callers know runs by identity."""
+        self.last_id = max([self.last_id, *(run.id for run in runs)])
+        for run in runs:
+            if not run.id:
+                self.last_id += 1
+                object.__setattr__(run, "id", self.last_id)
 
     def check_room(self, runs: Sequence[Run], more: int = 0) -> None:
         """Raise a ValueError if `runs`, and so many `more` pending ones, would be too many."""
@@ -175,7 +185,7 @@ class Ledger:
             if waiting and (answered := self._answered(row, candidates, waiting)):
                 waiting.remove(answered)
                 runs.remove(answered)
-                candidate = answered.candidate
+                row, candidate = replace(row, id=answered.id), answered.candidate
             else:
                 unused = (index for index in candidates if (row.source, index) not in used)
                 candidate = next(unused, candidates[0] if candidates else None)
@@ -187,6 +197,7 @@ class Ledger:
         places = () if pending else frame.index.tolist()
         if news := news_of_wild(self.spec, self.space, self.runs, after, places):
             warnings.warn(news, stacklevel=3)
+        self.number(after)
         self._runs = after
 
     def withdraw(self, table: Table | None) -> None:

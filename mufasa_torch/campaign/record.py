@@ -34,6 +34,7 @@ class Run:
     labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
     attempts: int = 0  # How often `Campaign.run` has begun it.
     ticket: str | None = None  # The name of its receipt, while one is awaited.
+    id: int = 0  # From 1 up, given once by the ledger that takes the run in, and never reused.
 
     def value(self, outcome: int) -> float | None:
         return self.values[outcome] if self.values else None

@@ -127,6 +127,7 @@ class Spec:
             "outcome_constraints": self.goals.texts,
             "input_constraints": list(dict.fromkeys(each.text for each in self.input_constraints)),
             "reference_point": self.goals.reference,
+            "threshold": self.goals.threshold,
             "warp": self.warp,
         }
 
@@ -141,6 +142,7 @@ def parse_spec(
     outcome_constraints: Any = None,
     input_constraints: Any = None,
     reference_point: Any = None,
+    threshold: Any = None,
     warp: Any = "auto",
     pooled: bool = False,
     max_inputs: int = MAX_INPUTS,
@@ -156,7 +158,7 @@ def parse_spec(
     """
     _check_names(inputs, "inputs", "{'thickness': (0.5, 4.0)}", max_inputs)
     _check_names(sources, "sources", "{'rig test': 1000}", MAX_SOURCES)
-    goals = parse_goals(goal, response, outcome_constraints, reference_point, inputs)
+    goals = parse_goals(goal, response, outcome_constraints, reference_point, inputs, threshold)
     if both := [name for name in goals.names if name in inputs]:
         raise ValueError(f"{both[0]!r} names both an input and the response.")
     for name in (*inputs, *goals.names):

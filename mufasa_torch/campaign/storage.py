@@ -1,6 +1,7 @@
 """The saved campaign: a versioned JSON file."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -19,7 +20,13 @@ from mufasa_torch.campaign.tables import Cell, as_frame
 from mufasa_torch.execution.receipts import Receipt
 
 FORMAT = "mufasa-campaign"
-VERSION = 2  # It only adds keys to version 1, which takes their defaults.
+VERSION = 3  # Each version only adds keys, for which an older file takes the defaults.
+
+# The keys that are no arguments of `Campaign`.
+_STATE = {
+    *("format", "version", "covar_module"),
+    *("last_id", "runs", "retracted", "fit", "outcome_fits"),
+}
 
 NonNegative = Annotated[float, Field(ge=0)]
 
@@ -35,6 +42,7 @@ class SavedSource(Strict):
 
 
 class SavedRun(Strict):
+    id: Annotated[int, Field(ge=0)] = 0  # A run of version 1 or 2 gets one on loading.
     inputs: dict[str, Cell]
     source: str
     status: Status
@@ -86,9 +94,11 @@ class SavedCampaign(Strict):
     outcome_constraints: list[str] = []
     input_constraints: list[str] = []
     reference_point: dict[str, float] = {}
+    threshold: float | None = None
     warp: str | dict[str, str] = "auto"
     seed: int
     covar_module: str | None = None  # The name of its class.
+    last_id: Annotated[int, Field(ge=0)] = 0  # A run that was withdrawn may have had it.
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
     retracted: list[SavedRun] = []
     fit: SavedFit
@@ -119,16 +129,15 @@ class SavedCampaign(Strict):
                     f"again: Campaign.load(path, costs={{{name!r}: function}})."
                 )
             specs[name] = dict(source) | {"cost": costs.get(name, source.cost)}
-        state = ("format", "version", "covar_module", "runs", "retracted", "fit", "outcome_fits")
-        return {key: value for key, value in self if key not in state} | {"sources": specs}
+        return {key: value for key, value in self if key not in _STATE} | {"sources": specs}
 
 
 def describe(planner: Planner) -> SavedCampaign:
     """All that decides what a campaign asks, but for its runs and its pool."""
     spec = planner.ledger.spec
     fit, *others = (
-        SavedFit(rows=each.fitted_rows, started_from=each.started_from, ended_at=each.ended_at)
-        for each in planner.surrogates
+        SavedFit(rows=rows, started_from=started_from, ended_at=ended_at)
+        for rows, started_from, ended_at in planner.warm_starts
     )
     arguments = spec.arguments()
     for source in arguments["sources"].values():
@@ -137,6 +146,7 @@ def describe(planner: Planner) -> SavedCampaign:
         **arguments,
         seed=planner.seed,
         covar_module=_kernel_name(planner),
+        last_id=planner.ledger.last_id,
         runs=[],
         fit=fit,
         outcome_fits=dict(zip(spec.outcomes[1:], others, strict=True)),
@@ -145,7 +155,7 @@ def describe(planner: Planner) -> SavedCampaign:
 
 
 def _kernel_name(planner: Planner) -> str | None:
-    kernel = planner.surrogates[0].covar_module
+    kernel = planner.covar_module
     return None if kernel is None else type(kernel).__name__
 
 
@@ -168,13 +178,15 @@ def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
     ledger = planner.ledger
     others = (campaign.outcome_fits.get(name, SavedFit()) for name in ledger.spec.outcomes[1:])
-    for surrogate, fit in zip(planner.surrogates, (campaign.fit, *others), strict=True):
-        surrogate.fitted_rows = fit.rows
-        surrogate.started_from, surrogate.ended_at = fit.started_from, fit.ended_at
-    runs = _restored_runs(ledger, campaign.runs)
+    planner.warm_starts = [(f.rows, f.started_from, f.ended_at) for f in (campaign.fit, *others)]
+    runs, retracted = (_restored_runs(ledger, each) for each in (campaign.runs, campaign.retracted))
+    ids = Counter(run.id for run in (*runs, *retracted) if run.id)
+    if repeated := [number for number, count in ids.items() if count > 1]:
+        raise ValueError(f"More than one run has the id {repeated[0]}.")
     ledger.check_room(runs)
-    ledger.runs = runs
-    ledger.retracted = _restored_runs(ledger, campaign.retracted)
+    ledger.last_id = campaign.last_id
+    ledger.number((*runs, *retracted))
+    ledger.runs, ledger.retracted = runs, retracted
     ledger.collect(receipts)
 
 

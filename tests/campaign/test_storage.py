@@ -110,14 +110,16 @@ def test_a_file_of_version_1_opens_whole():
     assert len(campaign.ask()) == 1
 
 
-def test_version_1_becomes_version_2_with_nothing_changed(tmp_path):
+def test_version_1_becomes_version_3_with_nothing_changed(tmp_path):
     Campaign.load(VERSION_1).save(tmp_path / "c.json")
     old = json.loads(VERSION_1.read_text())
     runs = [run | {"attempts": 0, "ticket": None, "outcomes": {}} for run in old["runs"]]
-    expected = old | {"version": 2, "runs": runs, "retracted": [], "covar_module": None}
+    runs = [run | {"id": number} for number, run in enumerate(runs, 1)]
+    expected = old | {"version": 3, "runs": runs, "retracted": [], "covar_module": None}
     expected["sources"] = {name: s | {"available": True} for name, s in old["sources"].items()}
     expected |= {"outcome_constraints": [], "input_constraints": []}
     expected |= {"reference_point": {}, "outcome_fits": {}, "warp": "auto"}
+    expected |= {"threshold": None, "last_id": len(runs)}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 
@@ -127,7 +129,21 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     assert campaign.pareto()[["mass", "temp"]].to_numpy().tolist() == [[2.0, 31.0]]
     assert campaign.pending["x"].tolist() == [0.75]
     campaign.save(tmp_path / "c.json")
-    assert (tmp_path / "c.json").read_text() == VERSION_2.read_text()
+    old, new = (json.loads(path.read_text()) for path in (VERSION_2, tmp_path / "c.json"))
+    assert [run.pop("id") for run in new["runs"] + new["retracted"]] == [1, 2, 3, 4]
+    assert {key: new[key] for key in old} == old | {"version": 3}
+
+
+def test_an_id_stays_with_its_run_and_is_never_reused(tmp_path):
+    campaign = Campaign({"x": (0, 1)}, {"hf": 1}, "hf")
+    asked = campaign.ask(3)
+    campaign.tell(asked.iloc[[1]].assign(y=1.0))
+    campaign.withdraw(asked.iloc[[2]])
+    campaign.save(tmp_path / "c.json")
+    loaded = Campaign.load(tmp_path / "c.json")
+    loaded.ask()
+    statuses = [(run.id, run.status) for run in loaded._ledger.runs]
+    assert statuses == [(1, "pending"), (2, "done"), (4, "pending")]
 
 
 def test_a_ticket_cannot_name_a_file_elsewhere(tmp_path):
@@ -154,7 +170,7 @@ def test_hyperparameters_of_another_layout_are_only_a_hint(tmp_path):
         (lambda text: text[:200], "damaged.*not valid JSON"),
         (lambda text: "", "damaged.*not valid JSON"),
         (lambda text: "[1]", "not a saved campaign"),
-        (lambda text: text.replace('"version": 1', '"version": 3, "new": 0'), "version 3.*newer"),
+        (lambda text: text.replace('"version": 1', '"version": 4, "new": 0'), "version 4.*newer"),
         (lambda text: text.replace('"version": 1,', ""), "damaged.*version"),
         (lambda text: text.replace('"seed"', '"sede"'), "damaged.*seed"),
         (lambda text: text.replace("3.25", "NaN"), r"damaged: runs\.1\.response"),

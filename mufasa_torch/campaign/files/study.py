@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
-_CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point")
+_CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point", "threshold")
 OPTIONAL_KEYS = ("response", "candidates", "seed", "warp", "columns", *_CONSTRAINT_KEYS)
 _POOL_LIMIT = RowLimit(MAX_POOL_ROWS, "candidates")
 
@@ -74,6 +74,7 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
                 outcome_constraints=settings.get("outcome_constraints"),
                 input_constraints=settings.get("input_constraints"),
                 reference_point=settings.get("reference_point"),
+                threshold=settings.get("threshold"),
                 warp=settings.get("warp", "auto"),
                 pooled="candidates" in settings,
             )
@@ -158,7 +159,9 @@ def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
         raise FileError(f"{path}: has no key {listing(missing)}{hint}")
     for section, content in settings.items():
         for key in _CONSTRAINT_KEYS:
-            if isinstance(content, dict) and key in content:
+            # A table or a list of that name is an input or a source.
+            is_name = key == "threshold" and section == "inputs"
+            if isinstance(content, dict) and key in content and not is_name:
                 raise FileError(f"{path}: {key} must come before [{section}] and any other section")
     if not isinstance(settings.get("candidates", ""), str):
         raise FileError(f'{path}: candidates must be the path of a table, like "candidates.csv"')
