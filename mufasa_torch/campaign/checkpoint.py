@@ -39,6 +39,10 @@ class Files:
         else:
             file.overwrite()
 
+    def collect(self, path: str | PathLike[str]) -> None:
+        """Record the results that came in after the checkpoint at `path` was last saved."""
+        self.planner.ledger.collect(receipts_folder(Path(path)))
+
     @contextmanager
     def recording(
         self, path: str | PathLike[str] | None

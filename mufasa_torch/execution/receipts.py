@@ -10,14 +10,9 @@ import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-
-class Outcome(NamedTuple):
-    """A number or several by name, of which one must be finite, or the reason for a failure."""
-
-    response: float | dict[str, Any]
-    reason: str | None = None
+from mufasa_torch.execution.outcome import Outcome
 
 
 def receipts_folder(checkpoint: Path) -> Path:
@@ -51,7 +46,7 @@ class Receipt:
         self._append("pid", os.getpid())
 
     def note_outcome(self, outcome: Outcome) -> None:
-        self._append("outcome", outcome)
+        self._append("outcome", outcome[:2])
 
     def pid(self) -> int | None:
         """The process that began the evaluation, if one has."""

@@ -58,7 +58,15 @@ class Workers:
     a process of its own, so that the next death costs no other run.
     """
 
-    def __init__(self, executor: Executor | None, count: int | None, timeout: float | None) -> None:
+    def __init__(
+        self,
+        executor: Executor | None,
+        count: int | None,
+        timeout: float | None,
+        queue: str | None = None,
+    ) -> None:
+        if queue is not None:
+            raise ValueError(f"There is no queue {queue!r}.")
         if executor is None and count not in (None, 1):
             raise ValueError("Several workers need an executor, such as a ThreadPoolExecutor.")
         if count is None:
