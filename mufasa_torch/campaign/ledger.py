@@ -20,7 +20,8 @@ from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, scre
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, positions
-from mufasa_torch.execution.receipts import Outcome, Receipt
+from mufasa_torch.execution.outcome import Outcome
+from mufasa_torch.execution.receipts import Receipt
 
 
 class Ledger:

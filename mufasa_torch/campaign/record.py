@@ -3,16 +3,16 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from mufasa_torch.campaign.checks import listed
+from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
 from mufasa_torch.campaign.tables import Cell, numbers, plain, require
-from mufasa_torch.execution.receipts import Outcome
+from mufasa_torch.execution.outcome import Outcome
 
 Status = Literal["pending", "done", "failed"]
 Values = tuple[float | None, ...]
@@ -42,7 +42,11 @@ class Run:
     def finished(self, spec: Spec, outcome: Outcome) -> "Run":
         """The run with its result, which is a failure unless it holds a finite number."""
         response, names = outcome.response, spec.outcomes
-        run = replace(self, ticket=None)
+        told = response if isinstance(response, Mapping) else {}
+        timed = outcome.seconds if spec.sources[self.source].timed else None
+        cost = _first_amount(told.get("cost"), timed, self.cost)
+        noise = _first_amount(told.get("noise"), self.noise)
+        run = replace(self, ticket=None, cost=cost or 0.0, noise=noise)
         if isinstance(response, Mapping):
             taken = {*names, *spec.input_names, *RESERVED_COLUMNS}
             labels = {name: cell for name, cell in response.items() if name not in taken}
@@ -125,6 +129,10 @@ def _amounts(frame: pd.DataFrame, name: str) -> list[float | None]:
     values = numbers(frame[name])
     require(frame[name], ~np.isinf(values) & ~(values < 0), "is not a finite number, 0 or more")
     return [None if math.isnan(value) else value for value in values.tolist()]
+
+
+def _first_amount(*values: Any) -> float | None:
+    return next((float(value) for value in values if is_number(value) and value >= 0), None)
 
 
 def _is_cell(value: Cell) -> bool:

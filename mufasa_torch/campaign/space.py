@@ -14,7 +14,8 @@ import pandas as pd
 
 from mufasa_torch.campaign.checks import is_number
 from mufasa_torch.campaign.constraints import Linear, refusal
-from mufasa_torch.campaign.specs import STEP_TOLERANCE, Input, Source
+from mufasa_torch.campaign.inputs import STEP_TOLERANCE, Input
+from mufasa_torch.campaign.specs import Source
 from mufasa_torch.campaign.tables import numbers, positions, require
 
 if TYPE_CHECKING:

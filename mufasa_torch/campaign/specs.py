@@ -3,47 +3,23 @@
 This module imports neither torch nor pandas, so that a study file can be checked at once.
 """
 
-import math
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
-from mufasa_torch.campaign.checks import is_number, listed
+from mufasa_torch.campaign.checks import check_keys, interval, is_number, listed
 from mufasa_torch.campaign.constraints import Linear, parse_constraints, refusal
 from mufasa_torch.campaign.goals import Goal, Goals, parse_goals, parse_warp
-from mufasa_torch.campaign.limits import MAX_CATEGORIES, MAX_INPUTS, MAX_SOURCES, check_limit
+from mufasa_torch.campaign.inputs import Input as Input
+from mufasa_torch.campaign.inputs import parse_input as parse_input
+from mufasa_torch.campaign.limits import MAX_INPUTS, MAX_SOURCES, check_limit
 
 Cost = float | Callable[..., float]
 
 RESERVED_COLUMNS = ("source", "cost", "noise", "failed", "failure_reason")
-STEP_TOLERANCE = 1e-7  # As a share of a step.
-
-
-@dataclass(frozen=True)
-class Input:
-    """One named input. For categories, `low` and `high` span the positions in `values`."""
-
-    name: str
-    type: Literal["range", "log", "integer", "categories"]
-    low: float
-    high: float
-    values: tuple[str | float, ...] = ()
-    step: float | None = None
-
-    def has_step_within(self, low: float, high: float) -> bool:
-        """Whether its step, if it has one, leaves a value from `low` to `high`."""
-        if self.step is None:
-            return True
-        first = math.ceil((low - self.low) / self.step - STEP_TOLERANCE)
-        return first <= (high - self.low) / self.step + STEP_TOLERANCE
-
-    def to_spec(self) -> dict[str, Any]:
-        """The mapping that `parse_input` turns back into this input."""
-        if self.type == "categories":
-            return {"type": self.type, "values": list(self.values)}
-        step = {} if self.step is None else {"step": self.step}
-        return {"type": self.type, "low": self.low, "high": self.high} | step
+SOURCE_KEYS = ("cost", "bounds", "available")
+TIMED = "seconds"  # As a cost: each run is charged the time that it took.
 
 
 @dataclass(frozen=True)
@@ -53,22 +29,30 @@ class Source:
     Attributes:
         bounds: The inputs in which it covers only part of the range.
         available: Whether it can be run. If not, it is data only.
+        timed: Whether a run costs the seconds that it takes. `cost` is then a first guess.
     """
 
     name: str
     cost: Cost
     bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
     available: bool = True
+    timed: bool = False
 
     def to_spec(self) -> dict[str, Any]:
         """The mapping that `parse_source` turns back into this source."""
         bounds = {name: list(ends) for name, ends in self.bounds.items()}
-        return {"cost": self.cost, "bounds": bounds, "available": self.available}
+        cost = TIMED if self.timed else self.cost
+        return {"cost": cost, "bounds": bounds, "available": self.available}
 
 
 @dataclass(frozen=True)
 class Spec:
-    """A checked description of a campaign. A source's id is its position in `sources`."""
+    """A checked description of a campaign. A source's id is its position in `sources`.
+
+    Attributes:
+        units: Those that are known, of inputs, outcomes and "cost". A ledger adds the ones that
+            it finds in the headers of tables.
+    """
 
     inputs: tuple[Input, ...]
     sources: tuple[Source, ...]
@@ -76,6 +60,13 @@ class Spec:
     goals: Goals
     input_constraints: tuple[Linear, ...] = ()
     warp: str | Mapping[str, str] = "auto"
+    units: dict[str, str] = field(default_factory=dict)
+    title: str = ""
+
+    def with_unit(self, name: str) -> str:
+        """A name for an axis or a column, such as `power (kW)`."""
+        unit = self.units.get(name)
+        return f"{name} ({unit})" if unit and f"({unit})" not in name else name
 
     @property
     def warps(self) -> dict[str, str]:
@@ -129,6 +120,10 @@ class Spec:
             "reference_point": self.goals.reference,
             "threshold": self.goals.threshold,
             "warp": self.warp,
+        } | {
+            key: value
+            for key, value in [("units", dict(self.units)), ("title", self.title)]
+            if value
         }
 
 
@@ -144,6 +139,8 @@ def parse_spec(
     reference_point: Any = None,
     threshold: Any = None,
     warp: Any = "auto",
+    units: Any = None,
+    title: Any = "",
     pooled: bool = False,
     max_inputs: int = MAX_INPUTS,
 ) -> Spec:
@@ -174,7 +171,11 @@ def parse_spec(
     parsed_sources = tuple(parse_source(name, spec, parsed) for name, spec in sources.items())
     constraints = parse_input_constraints(input_constraints, parsed)
     warp = parse_warp(warp, goals.names)
-    return Spec(tuple(parsed.values()), parsed_sources, target, goals, constraints, warp)
+    if not isinstance(title, str):
+        raise ValueError(f"The title must be a text, not {title!r}.")
+    units = _parse_units(units, inputs, goals.names)
+    items = tuple(parsed.values())
+    return Spec(items, parsed_sources, target, goals, constraints, warp, units, title)
 
 
 def parse_input_constraints(texts: Any, inputs: Mapping[str, Input]) -> tuple[Linear, ...]:
@@ -190,53 +191,17 @@ def parse_input_constraints(texts: Any, inputs: Mapping[str, Input]) -> tuple[Li
     return tuple(constraints)
 
 
-def parse_input(name: str, spec: Any) -> Input:
-    """Read `(low, high)`, a list of texts, or a mapping with a `type`."""
-    where = f"Input {name!r}"
-    if not isinstance(spec, Mapping):
-        items = _as_list(spec)
-        if items and all(isinstance(item, str | bool) for item in items):
-            return _categories(name, items)
-        if len(items) == 2:
-            return Input(name, "range", *_interval(items, where))
-        raise ValueError(
-            f"{where}: expected (low, high) or a list of texts, not {spec!r}. For a choice among "
-            "numbers, write {'type': 'categories', 'values': [...]}."
-        )
-
-    kind = spec.get("type")
-    if kind == "categories":
-        _check_keys(spec, where, required=("type", "values"))
-        return _categories(name, _as_list(spec["values"]))
-    if kind not in ("range", "log", "integer"):
-        raise ValueError(
-            f"{where}: the type must be 'range', 'log', 'integer' or 'categories', not {kind!r}."
-        )
-    _check_keys(spec, where, ("type", "low", "high"), optional=() if kind == "log" else ("step",))
-    low, high = _interval((spec["low"], spec["high"]), where, whole=kind == "integer")
-    if kind == "log" and low <= 0:
-        raise ValueError(f"{where}: a log range must be positive, but low is {low:g}.")
-    if (step := spec.get("step")) is None:
-        return Input(name, kind, low, high)
-    if not is_number(step) or not 1e-9 * (high - low) < step <= (high - low) * (1 + STEP_TOLERANCE):
-        raise ValueError(
-            f"{where}: the step must be a positive number, from a billionth of the range to all "
-            f"of it, not {step!r}."
-        )
-    if kind == "integer" and step % 1:
-        raise ValueError(f"{where}: the step must be a whole number, not {step!r}.")
-    return Input(name, kind, low, high, step=float(step))
-
-
 def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
     """Read a cost, or a mapping with a `cost` and optionally `bounds` and `available`."""
     where = f"Source {name!r}"
     if not isinstance(spec, Mapping):
         spec = {"cost": spec}
-    _check_keys(spec, where, required=("cost",), optional=("bounds", "available"))
+    check_keys(spec, where, required=SOURCE_KEYS[:1], optional=SOURCE_KEYS[1:])
     cost, limits, available = spec["cost"], spec.get("bounds", {}), spec.get("available", True)
     if available not in (True, False):
         raise ValueError(f"{where}: available must be true or false, not {available!r}.")
+    if timed := isinstance(cost, str) and cost == TIMED:
+        cost = 1.0
     if not callable(cost):
         if not is_number(cost) or cost <= 0:
             raise ValueError(f"{where}: the cost must be a positive number, not {cost!r}.")
@@ -245,11 +210,11 @@ def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
         raise ValueError(f"{where}: bounds must map inputs to (low, high), not {limits!r}.")
 
     bounds = {}
-    for key, interval in limits.items():
+    for key, ends in limits.items():
         item = inputs.get(key)
         if item is None or item.type == "categories":
             raise ValueError(f"{where}: it has bounds on {key!r}, which is not a numeric input.")
-        low, high = _interval(interval, f"{where}, input {key!r}", whole=item.type == "integer")
+        low, high = interval(ends, f"{where}, input {key!r}", whole=item.type == "integer")
         if low > item.high or high < item.low:
             raise ValueError(
                 f"{where}: its bounds on {key!r} lie outside that input's range, "
@@ -258,38 +223,22 @@ def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
         bounds[key] = (max(low, item.low), min(high, item.high))
         if not item.has_step_within(*bounds[key]):
             raise ValueError(f"{where}: its bounds on {key!r} hold none of that input's steps.")
-    return Source(name, cost, bounds, bool(available))
+    return Source(name, cost, bounds, bool(available), timed)
 
 
-def _as_list(value: Any) -> list[Any]:
-    """The items of a sequence or an array, with NumPy scalars as Python's own; else nothing."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, str | bytes) or not isinstance(value, Sequence):
-        return []
-    return [item.tolist() if hasattr(item, "tolist") else item for item in value]
-
-
-def _interval(value: Any, where: str, *, whole: bool = False) -> tuple[float, float]:
-    ends = _as_list(value)
-    if len(ends) != 2 or not all(map(is_number, ends)):
-        raise ValueError(f"{where}: low and high must be two finite numbers, not {value!r}.")
-    low, high = map(float, ends)
-    if low > high:
-        raise ValueError(f"{where}: low ({low:g}) must be below high ({high:g}).")
-    if whole and not (low.is_integer() and high.is_integer()):
-        raise ValueError(f"{where}: low and high must be whole numbers, not {low:g} and {high:g}.")
-    return low, high
-
-
-def _categories(name: str, values: list[Any]) -> Input:
-    check_limit(len(values), MAX_CATEGORIES, f"categories of input {name!r}")
-    if not values or not all(isinstance(item, str | bool) or is_number(item) for item in values):
-        raise ValueError(f"Input {name!r}: categories must be a list of texts or numbers.")
-    for position, value in enumerate(values):
-        if value in values[:position]:
-            raise ValueError(f"Input {name!r}: the category {value!r} is listed twice.")
-    return Input(name, "categories", 0.0, len(values) - 1.0, tuple(values))
+def _parse_units(units: Any, inputs: Mapping[str, Any], outcomes: list[str]) -> dict[str, str]:
+    if not isinstance(units, Mapping | None):
+        raise ValueError(f"units must map names to units, like {{'cost': 'h'}}, not {units!r}.")
+    own = {n: s["unit"] for n, s in inputs.items() if isinstance(s, Mapping) and "unit" in s}
+    known = [*inputs, *outcomes, "cost"]
+    for name, unit in [*own.items(), *(units or {}).items()]:
+        if name not in known:
+            raise ValueError(f"units names {name!r}, which is not one of {listed(known)}.")
+        if not isinstance(unit, str):
+            raise ValueError(f"The unit of {name!r} must be a text, like 'mm', not {unit!r}.")
+        if own.get(name, unit) != unit:
+            raise ValueError(f"{name!r} has two units, {own[name]!r} and {unit!r}.")
+    return {name: unit for name, unit in (own | dict(units or {})).items() if unit}
 
 
 def _check_names(specs: Any, what: str, example: str, limit: int) -> None:
@@ -299,13 +248,3 @@ def _check_names(specs: Any, what: str, example: str, limit: int) -> None:
     for name in specs:
         if not isinstance(name, str) or not name.strip():
             raise ValueError(f"The names of the {what} must be texts that are not blank: {name!r}.")
-
-
-def _check_keys(
-    spec: Mapping[str, Any], where: str, required: Collection[str], optional: Collection[str] = ()
-) -> None:
-    known = [*required, *optional]
-    if unknown := [key for key in spec if key not in known]:
-        raise ValueError(f"{where}: unknown key {listed(unknown)}; the keys are {listed(known)}.")
-    if missing := [key for key in required if key not in spec]:
-        raise ValueError(f"{where}: {listed(missing)} is missing.")

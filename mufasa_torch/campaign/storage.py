@@ -36,7 +36,7 @@ class Strict(BaseModel):
 
 
 class SavedSource(Strict):
-    cost: float | None  # None stands for a function.
+    cost: float | Literal["seconds"] | None  # None stands for a function.
     bounds: dict[str, list[float]] = {}
     available: bool = True
 
@@ -96,6 +96,8 @@ class SavedCampaign(Strict):
     reference_point: dict[str, float] = {}
     threshold: float | None = None
     warp: str | dict[str, str] = "auto"
+    units: dict[str, str] = {}
+    title: str = ""
     seed: int
     covar_module: str | None = None  # The name of its class.
     last_id: Annotated[int, Field(ge=0)] = 0  # A run that was withdrawn may have had it.
@@ -129,7 +131,8 @@ class SavedCampaign(Strict):
                     f"again: Campaign.load(path, costs={{{name!r}: function}})."
                 )
             specs[name] = dict(source) | {"cost": costs.get(name, source.cost)}
-        return {key: value for key, value in self if key not in _STATE} | {"sources": specs}
+        unset = {key for key in ("units", "title") if not getattr(self, key)}
+        return {key: value for key, value in self if key not in _STATE | unset} | {"sources": specs}
 
 
 def describe(planner: Planner) -> SavedCampaign:

@@ -119,7 +119,7 @@ def test_version_1_becomes_version_3_with_nothing_changed(tmp_path):
     expected["sources"] = {name: s | {"available": True} for name, s in old["sources"].items()}
     expected |= {"outcome_constraints": [], "input_constraints": []}
     expected |= {"reference_point": {}, "outcome_fits": {}, "warp": "auto"}
-    expected |= {"threshold": None, "last_id": len(runs)}
+    expected |= {"threshold": None, "units": {}, "title": "", "last_id": len(runs)}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 

@@ -1,7 +1,7 @@
 """The study file: the arguments of a `Campaign` in TOML, and its pool of candidates."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -9,6 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 from mufasa_torch.campaign.checks import whole_number
 from mufasa_torch.campaign.files.extras import Stated, parse_columns
+from mufasa_torch.campaign.files.settings import (
+    SPEC_KEYS,
+    as_toml,
+    check_settings,
+    plain_goal,
+    split_sources,
+)
 from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, outcome_names
 from mufasa_torch.campaign.kinds import input_kinds
 from mufasa_torch.campaign.limits import MAX_POOL_ROWS
@@ -22,9 +29,6 @@ from mufasa_torch.io.text import FileError, FileWarning, fold, listing, read_tom
 if TYPE_CHECKING:
     import pandas as pd
 
-REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
-_CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point", "threshold")
-OPTIONAL_KEYS = ("response", "candidates", "seed", "warp", "columns", *_CONSTRAINT_KEYS)
 _POOL_LIMIT = RowLimit(MAX_POOL_ROWS, "candidates")
 
 
@@ -39,6 +43,7 @@ class Study:
         columns: For each of "cost", "noise" and "failed" that the file speaks of, the column of
             the runs that holds it; None if none does.
         pool_path: The file of the candidates; or None.
+        commands: For each source that has any, the keys that say how to run it, unchecked.
     """
 
     spec: Spec
@@ -46,6 +51,7 @@ class Study:
     seed: int = 0
     columns: Stated = field(default_factory=dict)
     pool_path: Path | None = None
+    commands: dict[str, dict[str, Any]] = field(default_factory=dict)
 
 
 def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
@@ -60,29 +66,22 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
     """
     path = Path(path)
     settings = read_toml(path)
-    _check_keys(settings, path)
-    goal, response = _folded(settings["goal"]), settings.get("response", DEFAULT_RESPONSE)
+    with _reported_in_toml(path):
+        check_settings(settings)
+        sources, commands = split_sources(settings["sources"])
+    goal, response = plain_goal(settings["goal"]), settings.get("response", DEFAULT_RESPONSE)
+    options = {key: settings[key] for key in SPEC_KEYS if key in settings}
 
     def parse(inputs: Any) -> Spec:
-        with reported_in(str(path)):
-            return parse_spec(
-                inputs,
-                settings["sources"],
-                settings["target"],
-                goal,
-                response,
-                outcome_constraints=settings.get("outcome_constraints"),
-                input_constraints=settings.get("input_constraints"),
-                reference_point=settings.get("reference_point"),
-                threshold=settings.get("threshold"),
-                warp=settings.get("warp", "auto"),
-                pooled="candidates" in settings,
-            )
+        with _reported_in_toml(path):
+            target, pooled = settings["target"], "candidates" in settings
+            return parse_spec(inputs, sources, target, goal, response, **options, pooled=pooled)
 
     def study(spec: Spec, candidates: "pd.DataFrame | None") -> Study:
-        with reported_in(str(path)):
+        with _reported_in_toml(path):
             seed = whole_number(settings.get("seed", 0), "The seed", minimum=0)
-            return Study(spec, candidates, seed, parse_columns(settings.get("columns", {}), spec))
+            columns = parse_columns(settings.get("columns", {}), spec)
+            return Study(spec, candidates, seed, columns, commands=commands)
 
     inputs = settings["inputs"]
     if "candidates" not in settings and "input_constraints" not in settings:
@@ -92,11 +91,11 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
 
     if "candidates" not in settings:
         spec = parse(inputs)
-        with reported_in(str(path)):
+        with _reported_in_toml(path):
             lay_out(spec, None)
         return study(spec, None)
 
-    with reported_in(str(path)):
+    with _reported_in_toml(path):
         outcomes = outcome_names(goal, response, settings.get("outcome_constraints"))
     pool_path = path.parent / settings["candidates"]
     if isinstance(inputs, list) and inputs and all(isinstance(name, str) for name in inputs):
@@ -142,29 +141,13 @@ def reported_in(name: str) -> Iterator[None]:
         warn(placed(warning.message))
 
 
-def _folded(goal: Any) -> Any:
-    if isinstance(goal, dict):
-        return {name: _folded(each) for name, each in goal.items()}
-    return fold(goal) if isinstance(goal, str) else goal
-
-
-def _check_keys(settings: Mapping[str, Any], path: Path) -> None:
-    known = (*REQUIRED_KEYS, *OPTIONAL_KEYS)
-    if unknown := [key for key in settings if key not in known]:
-        raise FileError(f"{path}: unknown key {listing(unknown)}; the keys are {listing(known)}")
-    if missing := [key for key in REQUIRED_KEYS if key not in settings]:
-        sections = [value for value in settings.values() if isinstance(value, dict)]
-        misplaced = any(missing[0] in section for section in sections)
-        hint = "; in TOML it must come before the first [section]" if misplaced else ""
-        raise FileError(f"{path}: has no key {listing(missing)}{hint}")
-    for section, content in settings.items():
-        for key in _CONSTRAINT_KEYS:
-            # A table or a list of that name is an input or a source.
-            is_name = key == "threshold" and section == "inputs"
-            if isinstance(content, dict) and key in content and not is_name:
-                raise FileError(f"{path}: {key} must come before [{section}] and any other section")
-    if not isinstance(settings.get("candidates", ""), str):
-        raise FileError(f'{path}: candidates must be the path of a table, like "candidates.csv"')
+@contextmanager
+def _reported_in_toml(path: Path) -> Iterator[None]:
+    with reported_in(str(path)):
+        try:
+            yield
+        except ValueError as error:
+            raise ValueError(as_toml(str(error))) from error
 
 
 def _infer_kinds(path: Path, names: list[str]) -> dict[str, Kind]:
