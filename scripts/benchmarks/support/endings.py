@@ -1,4 +1,4 @@
-"""What `Campaign.run` has to show when it ends: the error of a fit, and the result of a stop."""
+"""What `Campaign.run` has to show when it ends: the error of a fit or a contour, or a stop."""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,6 +14,8 @@ from support.tasks import GOAL_SHARE, Task
 FIT_BUDGET = 20
 # The share of the budget that each space-filling design gives the target.
 FILLINGS = {"fill-50": 0.5, "fill-75": 0.75, "fill-100": 1.0}
+# The share of the domain that lies below the threshold.
+SHARE_BELOW = 0.25
 
 
 def fit_error(task: Task, method: str, seed: int) -> dict[str, float]:
@@ -32,6 +34,20 @@ def fit_error(task: Task, method: str, seed: int) -> dict[str, float]:
     truth = task.functions[0](X)
     errors = campaign.predict(_frame(X))["mean"].to_numpy() - truth
     return {"error": np.sqrt(np.mean(errors**2)) / truth.std()}
+
+
+def misjudged_share(task: Task, method: str, seed: int) -> dict[str, float]:
+    """The share of the domain that `predict` puts on the wrong side of a threshold."""
+    X = np.random.default_rng(1).random((8192, task.d))
+    truth = task.functions[0](X)
+    threshold = float(np.quantile(truth, SHARE_BELOW))
+    if method == "fit":
+        campaign = new_campaign(task, seed, "fit")
+    else:
+        campaign = new_campaign(task, seed, "threshold", threshold=threshold)
+    rows = campaign.run(_by_name(task), FIT_BUDGET, progress=False)
+    is_above = campaign.predict(_frame(X))["mean"].to_numpy() > threshold
+    return {"misjudged": np.mean(is_above != (truth > threshold)), "cost": rows["cost"].sum()}
 
 
 def stop_at_goal(task: Task, method: str, seed: int) -> dict[str, float]:

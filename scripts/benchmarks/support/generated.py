@@ -50,6 +50,8 @@ def skewed(rng: Generator, d: int) -> Function:
 
 SHAPES = (waves, bowl, wells, power_laws, skewed)
 RELATIONS = ("faithful", "biased", "shifted", "nonlinear", "local", "noisy", "useless")
+# Kept apart, since the older sets draw from `RELATIONS` by position.
+HARDER_RELATIONS = ("rough", "deceptive")
 
 
 def standardised(function: Function, d: int) -> Function:
@@ -69,6 +71,10 @@ def cheap_source(rng: Generator, target: Function, d: int, relation: str) -> Fun
     size, rate = rng.uniform(0.3, 1), rng.choice([-1, 1]) * rng.uniform(0.4, 0.9)
     jumble = 1e4 * rng.standard_normal(d)
     sign = -1 if relation == "biased" and rng.random() < 0.1 else 1
+    if relation == "rough":
+        other = standardised(waves(rng, d, length=rng.uniform(0.04, 0.1) * d**0.5), d)
+    if relation == "deceptive":
+        brim = np.quantile(target(rng.random((1024, d))), rng.uniform(0.03, 0.15))
 
     def shape(X: ndarray) -> ndarray:
         match relation:
@@ -85,6 +91,10 @@ def cheap_source(rng: Generator, target: Function, d: int, relation: str) -> Fun
                 return (1 - wrong) * target(X) + wrong * other(X)
             case "noisy":
                 return target(X) + 0.2 * size * np.sin(X @ jumble)
+            case "rough":
+                return target(X) + 0.6 * size * other(X)
+            case "deceptive":  # Right everywhere but in the best region, where it turns back up.
+                return brim + np.abs(target(X) - brim) + 0.1 * size * trend(X)
         return other(X)
 
     scale, offset = sign * rng.lognormal(-0.1, 0.4), rng.standard_t(2) * 0.7

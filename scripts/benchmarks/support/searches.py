@@ -21,6 +21,9 @@ from support.design_peers import design_acquisition, mfsego_constraints
 from support.designs import Design
 from support.tasks import Task
 
+# The engineer gives the cheapest source this share of the budget, in at most so many runs.
+SCREENING_SHARE, SCREENING_RUNS = 0.25, 40
+
 
 class SearchOver(BaseException):
     """Leaves a search from within an evaluation, whatever errors its loop catches."""
@@ -50,11 +53,11 @@ class Meter:
         return value
 
 
-def new_campaign(task: Task, seed: int, goal: str = "minimize") -> Campaign:
+def new_campaign(task: Task, seed: int, goal: str = "minimize", **options: float) -> Campaign:
     """A campaign with all its defaults. Sources are called by their numbers."""
     names = [f"x{column}" for column in range(task.d)]
     sources = {str(source): cost for source, cost in enumerate(task.costs)}
-    options = {"seed": seed} | task.campaign_goals()
+    options |= {"seed": seed} | task.campaign_goals()
     if task.pool is None:
         return Campaign(dict.fromkeys(names, (0, 1)), sources, "0", goal, **options)
     pool = pd.DataFrame(task.pool, columns=names).rename_axis("id").reset_index()
@@ -85,16 +88,35 @@ def with_target_alone(meter: Meter, seed: int) -> None:
 
 def with_botorch(meter: Meter, seed: int) -> None:
     """`SingleTaskGP` and LogEI on the target, from as many points as a campaign starts with."""
-    task, rng = meter.task, np.random.default_rng(seed)
-    size, pool = min(2 * task.d + 2, 6), task.pool
+    _improve(meter, 0, _start(meter.task, seed))
+
+
+def with_engineer(meter: Meter, seed: int) -> None:
+    """Optimise the cheapest source, confirm its best three, and go on with the target.
+
+    Both searches are those of `with_botorch`.
+    """
+    task = meter.task
+    source = int(np.argmin(task.costs))
+    runs = min(int(SCREENING_SHARE * task.budget / task.costs[source]), SCREENING_RUNS)
+    tried, values = _improve(meter, source, _start(task, seed), runs)
+    best = np.argsort([task.best(value[None]) for value in values], kind="stable")[:3]
+    _improve(meter, 0, [tried[index] for index in best])
+
+
+def _start(task: Task, seed: int) -> list:
+    size, rng = min(2 * task.d + 2, 6), np.random.default_rng(seed)
     torch.manual_seed(seed)
-    tried = list(
-        box_design("sobol", size, task.d, rng)
-        if pool is None
-        else pool_design("farthest", size, pool, rng)
-    )
-    values = [meter(0, x) for x in tried]
-    while True:
+    if task.pool is None:
+        return list(box_design("sobol", size, task.d, rng))
+    return list(pool_design("farthest", size, task.pool, rng))
+
+
+def _improve(meter: Meter, source: int, tried: list, runs: float = math.inf) -> tuple[list, list]:
+    """Run one source at the points to be `tried`, and then by LogEI: all points and values."""
+    task, pool = meter.task, meter.task.pool
+    values = [meter(source, x) for x in tried]
+    while len(tried) < runs:
         X, Y = torch.tensor(np.array(tried) if pool is None else pool[tried]), -np.array(values)
         worked = np.isfinite(Y).all(-1)
         X, Y = X[worked], torch.tensor(Y[worked])
@@ -112,7 +134,8 @@ def with_botorch(meter: Meter, seed: int) -> None:
             scores = acqf(torch.tensor(pool).unsqueeze(-2)).detach()
             scores[tried] = -torch.inf
             tried.append(int(scores.argmax()))
-        values.append(meter(0, tried[-1]))
+        values.append(meter(source, tried[-1]))
+    return tried, values
 
 
 def with_mfsego(meter: Meter, seed: int) -> None:
@@ -138,6 +161,7 @@ SEARCHES = {
     "default": with_campaign,
     "alone": with_target_alone,
     "botorch": with_botorch,
+    "engineer": with_engineer,
     "mfsego": with_mfsego,
 }
 

@@ -1,7 +1,7 @@
 """The problems of the benchmark, by set. All are minimised, on the unit cube or on a pool."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
@@ -32,6 +32,37 @@ GENERATED_SIZES = (
     (8, (30,)),
     (12, (1000, 50, 10, 2)),
 )
+# The inputs, the rows if it is a pool, and each cheap source's relation and cost ratio.
+TUNING = (
+    (2, 0, {"faithful": 10}),
+    (2, 0, {"shifted": 3}),
+    (2, 0, {"deceptive": 20}),
+    (3, 0, {"rough": 10}),
+    (3, 0, {"useless": 10}),
+    (3, 0, {"biased": 1000}),
+    (3, 0, {"faithful": 2, "deceptive": 8}),
+    (4, 0, {"nonlinear": 20}),
+    (4, 0, {"local": 5}),
+    (4, 0, {"noisy": 4, "biased": 13}),
+    (5, 0, {"deceptive": 10}),
+    (5, 0, {"shifted": 10, "rough": 30}),
+    (6, 0, {"biased": 2, "useless": 4}),
+    (6, 0, {"faithful": 3, "shifted": 10, "local": 100}),
+    (7, 0, {"nonlinear": 4, "rough": 13}),
+    (8, 0, {"faithful": 10, "biased": 30}),
+    (3, 300, {"shifted": 15}),
+    (4, 400, {"useless": 3}),
+    (4, 500, {"nonlinear": 30, "deceptive": 3000}),
+    (5, 500, {"rough": 2.5, "deceptive": 8}),
+    (6, 500, {"faithful": 2, "biased": 3.5}),
+    (6, 300, {"noisy": 3, "local": 10, "useless": 30}),
+    (8, 600, {"biased": 100}),
+    (8, 400, {"rough": 20}),
+)
+# The published pairs on which a threshold is looked for.
+CONTOURS = ("branin", "himmelblau", "hartmann3", "park91a", "hartmann6")
+# Simulators write a number at least this large for a run that has failed.
+FAILURE_CODE = 1e20
 
 
 @dataclass(frozen=True)
@@ -128,8 +159,10 @@ def useless(task: Task, seed: int) -> Task:
     return replace(task, functions=[task.functions[0], sines])
 
 
-def generated_tasks(seed: int) -> Iterator[Task]:
+@cache
+def generated_tasks(seed: int) -> list[Task]:
     """New problems for each seed: each size, with each relation of its first cheap source."""
+    tasks = []
     for size, (d, ratios) in enumerate(GENERATED_SIZES):
         for index, relation in enumerate(generated.RELATIONS):
             rng = np.random.default_rng([seed, size, index])
@@ -138,15 +171,52 @@ def generated_tasks(seed: int) -> Iterator[Task]:
             relations = [relation, *rng.choice(generated.RELATIONS, len(ratios) - 1)]
             sources = [generated.cheap_source(rng, target, d, each) for each in relations]
             name = relation if len(ratios) == 1 else "several"
-            yield box_task(name, d, [target, *sources], [1, *(1 / ratio for ratio in ratios)])
+            costs = [1, *(1 / ratio for ratio in ratios)]
+            tasks.append(box_task(name, d, [target, *sources], costs))
+    return tasks
 
 
-def table_task(folder: Path, name: str, target: str, outcome: str, sign: int) -> Task:
-    """A table with a row for each candidate and source, and with an `id` and a `cost`."""
-    table = pd.read_csv(folder / f"{name}.csv")
+@cache
+def tuning_tasks(seed: int) -> list[Task]:
+    """A few varied problems, new for each seed, with cost ratios like those of real ones."""
+    tasks = []
+    for index, (d, rows, ratios) in enumerate(TUNING):
+        rng = np.random.default_rng([seed, len(GENERATED_SIZES), index])
+        shape = generated.SHAPES[(seed + index) % len(generated.SHAPES)]
+        target = generated.standardised(shape(rng, d), d)
+        functions = [target, *(generated.cheap_source(rng, target, d, each) for each in ratios)]
+        costs = [1, *(1 / ratio for ratio in ratios.values())]
+        name = f"{d}d" + "-pool" * bool(rows) + "".join(f"-{k}{v}" for k, v in ratios.items())
+        if rows:
+            pool = rng.random((rows, d))
+            columns = [function(pool) for function in functions]
+            lookups = [column.__getitem__ for column in columns]
+            tasks.append(Task(name, d, lookups, costs, columns[0].min(), 0, 45, pool))
+        else:
+            tasks.append(box_task(name, d, functions, costs))
+    return tasks
+
+
+def table_task(
+    folder: Path,
+    name: str,
+    target: str,
+    outcome: str,
+    sign: int,
+    cheap: tuple[str, ...] = (),
+    most_designs: int | None = None,
+) -> Task:
+    """A table with a row for each candidate and source, and with an `id` and a `cost`.
+
+    It may be cut down to some `cheap` sources, and to its first distinct designs.
+    """
+    table = pd.read_csv(folder / f"{name}.csv", dtype={"source": str})
     inputs = table.loc[:, "id":"source"].iloc[:, :-1].groupby("id").first()
-    values = sign * table.pivot(index="id", columns="source", values=outcome).loc[inputs.index]
-    sources = sorted(values, key=lambda source: source != target)
+    if most_designs:
+        inputs = inputs.drop_duplicates().head(most_designs)
+    values = table.pivot(index="id", columns="source", values=outcome).loc[inputs.index]
+    values = sign * values.where(values.abs() < FAILURE_CODE)
+    sources = [target, *(cheap or values.columns.drop(target))]
     costs = table.groupby("source")["cost"].mean()[sources].to_numpy()
     pool = ((inputs - inputs.min()) / (inputs.max() - inputs.min())).to_numpy()
     functions = [values[source].to_numpy().__getitem__ for source in sources]
@@ -166,5 +236,9 @@ SETS: dict[str, Callable[[int, Path], list[Task]]] = {
     "pools": lambda seed, folder: table_tasks(folder),
     # The start of Gantzler, Deshwal, Doppa and Simon (Digital Discovery, 2023).
     "cofs-paired": lambda seed, folder: [replace(table_tasks(folder)[0], paired_start=3)],
-    "generated": lambda seed, folder: list(generated_tasks(seed)),
+    "generated": lambda seed, folder: generated_tasks(seed),
+    "tuning": lambda seed, folder: tuning_tasks(seed),
+    "contours": lambda seed, folder: [task for task in published_pairs() if task.name in CONTOURS],
 }
+# The sets whose problems change with the seed.
+REDRAWN = ("useless", "generated", "tuning")
