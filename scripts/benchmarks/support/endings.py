@@ -16,6 +16,8 @@ FIT_BUDGET = 20
 FILLINGS = {"fill-50": 0.5, "fill-75": 0.75, "fill-100": 1.0}
 # The share of the domain that lies below the threshold.
 SHARE_BELOW = 0.25
+# A threshold's budget. With more, a fit in two inputs leaves nothing to misjudge.
+BUDGET_PER_INPUT = 4
 
 
 def fit_error(task: Task, method: str, seed: int) -> dict[str, float]:
@@ -45,7 +47,7 @@ def misjudged_share(task: Task, method: str, seed: int) -> dict[str, float]:
         campaign = new_campaign(task, seed, "fit")
     else:
         campaign = new_campaign(task, seed, "threshold", threshold=threshold)
-    rows = campaign.run(_by_name(task), FIT_BUDGET, progress=False)
+    rows = campaign.run(_by_name(task), BUDGET_PER_INPUT * task.d, progress=False)
     is_above = campaign.predict(_frame(X))["mean"].to_numpy() > threshold
     return {"misjudged": np.mean(is_above != (truth > threshold)), "cost": rows["cost"].sum()}
 

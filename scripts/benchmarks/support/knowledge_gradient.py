@@ -35,7 +35,7 @@ class Effort:
     """How hard the knowledge gradient is optimised.
 
     Attributes:
-        inner_restarts: Of the search of the posterior mean that starts each fantasy's point.
+        inner_search: Options for the search of the mean, which starts each fantasy's point.
         open_batches: How many batches may use any source. Later ones have only the target, so
             that a limit on CPU time leaves no budget unspent.
     """
@@ -44,15 +44,14 @@ class Effort:
     restarts: int
     raw_samples: int
     iterations: int
-    inner_restarts: int
-    inner_samples: int
+    inner_search: dict[str, int]
     open_batches: int
 
 
 EFFORTS = {
-    "lean": Effort(8, 1, 16, 15, 2, 128, 8),
-    "medium": Effort(32, 2, 64, 50, 5, 512, 20),
-    "tutorial": Effort(128, 5, 128, 200, 20, 1024, MOST_RUNS),
+    "lean": Effort(16, 2, 32, 10, {"num_inner_restarts": 2, "raw_inner_samples": 128}, 4),
+    "medium": Effort(32, 2, 64, 50, {"num_inner_restarts": 5, "raw_inner_samples": 512}, 12),
+    "tutorial": Effort(128, 5, 128, 200, {}, MOST_RUNS),
 }
 
 
@@ -86,12 +85,7 @@ def next_batch(
         num_restarts=effort.restarts,
         raw_samples=effort.raw_samples,
         fixed_features_list=[{d: fidelity} for fidelity in costs],
-        options={
-            "batch_limit": 5,
-            "maxiter": effort.iterations,
-            "num_inner_restarts": effort.inner_restarts,
-            "raw_inner_samples": effort.inner_samples,
-        },
+        options={"batch_limit": 5, "maxiter": effort.iterations} | effort.inner_search,
     )[0]
 
 

@@ -71,7 +71,7 @@ def median_gap(task: Task) -> float:
 def regret(task: Task, method: str, seed: int, effort: str = "lean") -> dict[str, float | str]:
     """The mean and the last regret, what is left, and each source's spend and number of runs.
 
-    "advised" is the regret if, at each spend, the last run had gone to the method's advice.
+    "advised" is the regret if, at each spend, the target had also run the method's last advice.
     """
     logbook = Logbook(replace(task, budget=BUDGET))
     options = {"effort": EFFORTS[effort]} if method == "botorch-mf" else {}
