@@ -62,6 +62,8 @@ class Campaign(Findings):
             each source. Or a mapping from outcomes to these.
         covar_module: A GPyTorch kernel on the inputs, in their order and scaled to the unit cube.
             Each fit works on a copy of it.
+        units: The unit of any input, outcome or "cost", for reports. Nothing is converted.
+        title: The heading of reports.
     """
 
     def __init__(
@@ -80,6 +82,8 @@ class Campaign(Findings):
         threshold: float | None = None,
         warp: str | Mapping[str, str] = "auto",
         covar_module: Kernel | None = None,
+        units: Mapping[str, str] | None = None,
+        title: str = "",
     ) -> None:
         frame = None
         if candidates is not None:
@@ -93,7 +97,10 @@ class Campaign(Findings):
             outcome_constraints=outcome_constraints,
             input_constraints=input_constraints,
             reference_point=reference_point,
+            threshold=threshold,
             warp=warp,
+            units=units,
+            title=title,
             pooled=frame is not None,
             max_inputs=MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL,
         )
@@ -184,28 +191,31 @@ class Campaign(Findings):
         executor: Executor | None = None,
         workers: int | None = None,
         timeout: float | None = None,
+        queue: str | None = None,
         max_failures: int = 5,
         progress: bool = True,
     ) -> pd.DataFrame:
         """Ask, evaluate and tell until the budget, the iterations or the pool run out.
 
-        Runs that are pending come first. An evaluation that raises, returns NaN or infinity, kills
-        its worker or is interrupted twice is recorded as failed and charged. Ctrl-C and SIGTERM
-        keep every finished evaluation.
+        Runs that are pending come first. An evaluation that raises, returns NaN or infinity or
+        kills its worker is recorded as failed and charged. One that is interrupted stays pending.
 
         Args:
-            functions: For each source to use, `f(**inputs) -> float`. With several outcomes it
-                returns a mapping by name.
-            budget: The most that this call may spend, start design included.
+            functions: For each source to use, a `Command` or `f(**inputs) -> float`. A function
+                may return a mapping of the outcomes by name, and of the run's "cost" and "noise".
+            budget: What this call may spend, start design included. Only a cost that is returned
+                or measured can overrun it.
             max_iterations: The most evaluations that this call may make.
             tolerance: Ends the call early, once the best observation is very likely within this
                 much of the optimum, or a fit's predicted root mean square error is under it.
                 It is in the response's units.
             checkpoint: A file to lock, and to save every run to. Resume with `Campaign.load`.
+                Commands then outlive this process, and a resume collects their results.
             executor: A `concurrent.futures` executor on which to evaluate several at once.
-            workers: How many to keep going. By default, the executor's number of workers.
+            workers: How many to keep going. Without an executor, each has a process of its own.
             timeout: The seconds after which an evaluation is stopped, with its child processes,
                 and fails. Each evaluation then runs in a process of its own.
+            queue: "slurm", to submit each run of a `Command` as a job. It needs a checkpoint.
             max_failures: A source that fails this often in a row (twice as often, if it has ever
                 worked) is given up, with a warning. Giving up the target ends the call.
             progress: Whether to show a progress bar.
@@ -220,13 +230,13 @@ class Campaign(Findings):
             budget=_budget(budget, "budget"),
             max_iterations=whole_number(max_iterations, "max_iterations", minimum=0),
             max_failures=whole_number(max_failures, "max_failures", minimum=1),
-            workers=Workers(executor, workers, timeout),
+            workers=Workers(executor, workers, timeout, queue),
             progress=progress,
             tolerance=tolerance,
         )
         told_before = len(self._ledger.having("done", "failed"))
-        with self._files.recording(checkpoint) as (save, receipts):
-            runner.run(save, receipts)
+        with self._files.recording(checkpoint) as (save, folder):
+            runner.run(save, folder)
         return self.observations.iloc[told_before:]
 
     def save(self, path: str | PathLike[str]) -> None:
@@ -263,6 +273,7 @@ class Campaign(Findings):
             storage.restore(campaign._planner, saved, receipts_folder(Path(path)))
         except ValueError as error:
             raise storage.damaged(Path(path), error) from None
+        campaign._files.collect(path)
         return campaign
 
 
