@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from mufasa_torch import __version__
-from mufasa_torch.cli import predict, report, run, suggest
+from mufasa_torch.cli import launch, predict, report, run, suggest
 
 app = typer.Typer(
     help="Multi-fidelity adaptive sampling: where to sample next, and with which source.",
@@ -17,6 +17,8 @@ app.command()(run.run)
 app.command()(suggest.suggest)
 app.command()(predict.predict)
 app.command()(report.report)
+app.command()(launch.launch)
+app.command()(launch.stop)
 
 
 def _print_version(is_wanted: bool) -> None:

@@ -13,3 +13,17 @@ class Outcome(NamedTuple):
     response: float | dict[str, Any]
     reason: str | None = None
     seconds: float | None = None
+
+
+class Ending(NamedTuple):
+    """How an attempt at a run ended. Without an outcome, the run has to be started again.
+
+    Attributes:
+        interruption: What cut it short from outside, such as the name of a signal.
+        fault: What may be wrong with the set-up, and not with the point. With an outcome, it is
+            a result that could not be read; without, a program that could not be started.
+    """
+
+    outcome: Outcome | None = None
+    interruption: str | None = None
+    fault: str | None = None

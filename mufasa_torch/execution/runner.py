@@ -1,233 +1,279 @@
 """The loop behind `Campaign.run`: ask, evaluate, record, save."""
 
-import inspect
 import math
 import sys
 import time
 import uuid
 import warnings
 from collections import Counter
-from collections.abc import Callable, Mapping
-from concurrent.futures import FIRST_COMPLETED, wait
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 
 from tqdm import tqdm
 
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.record import Run, misnaming, read_values
 from mufasa_torch.campaign.screening import news_of_wild
-from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.start import Allowance
-from mufasa_torch.execution.evaluation import Function, evaluate
+from mufasa_torch.execution.command import Solver
+from mufasa_torch.execution.evaluation import Function
+from mufasa_torch.execution.folders import Folders, RunFolder
 from mufasa_torch.execution.interrupts import Interrupts
-from mufasa_torch.execution.progress import Progress
-from mufasa_torch.execution.receipts import Outcome, Receipt
-from mufasa_torch.execution.workers import Attempt, Workers
+from mufasa_torch.execution.jobs import Job, discard
+from mufasa_torch.execution.outcome import Ending, Outcome
+from mufasa_torch.execution.processes import wait_until
+from mufasa_torch.execution.progress import Progress, farewell
+from mufasa_torch.execution.sources import Health, arguments, bad_amount, evaluators
+from mufasa_torch.execution.sources import functions_by_id as functions_by_id
+from mufasa_torch.execution.workers import Attempt, Call, Workers
 from mufasa_torch.optim.stopping import is_confirmed
+from mufasa_torch.utils.atomic import patiently
 
-MAX_ATTEMPTS = 2
+# A run that was under way at so many of the campaign's deaths may have caused them. From then on
+# it has a process of its own, where its own crash can be told from a kill.
+SUSPECT_ATTEMPTS = 2
+MAX_KILLS = 3  # Of one run's solver alone, with SIGKILL, which is how it runs out of memory.
+MAX_INTERRUPTIONS = 5  # Of one run in one call, after which its source is left alone.
 # Ctrl-C reaches a solver's process too, and the campaign may notice it this much later.
 SIGNAL_DELAY_SECONDS = 1.0
 
 
-def functions_by_id(functions: Mapping[str, Function], spec: Spec) -> dict[int, Function]:
-    """Check the functions before any budget is spent on calls that cannot work."""
-    if not isinstance(functions, Mapping) or not functions:
-        raise ValueError("functions must map the name of at least one source to its function.")
-    for name, function in functions.items():
-        if not callable(function):
-            raise TypeError(f"The function of {name!r} is not callable: {function!r}.")
-        try:
-            inspect.signature(function, follow_wrapped=False).bind(
-                **dict.fromkeys(spec.input_names)
-            )
-        except ValueError:
-            pass  # Compiled functions may have no signature to check.
-        except TypeError as error:
-            raise TypeError(
-                f"The function of {name!r} must take the inputs {spec.input_names} as keyword "
-                f"arguments: {error}."
-            ) from None
-    by_id = sorted((spec.source_id(name), function) for name, function in functions.items())
-    return {source: function for source, function in by_id if spec.sources[source].available}
-
-
 @dataclass
 class Runner:
-    """One call of `Campaign.run`, whose docstring explains these fields."""
+    """One call of `Campaign.run`, whose docstring explains these fields.
+
+    Attributes:
+        paid: The runs of earlier calls that count against this one's limits.
+    """
 
     planner: Planner
     functions: dict[int, Function]
     budget: float
-    max_iterations: int
+    max_iterations: float
     max_failures: int
     workers: Workers
     progress: bool
     tolerance: float | None = None
+    paid: Sequence[Run] = ()
 
     def __post_init__(self) -> None:
         self.ledger = self.planner.ledger
-        self.left_over = self.ledger.having("pending")
-        self.started: list[Run] = []  # All that this call has to pay for.
+        self.evaluators = evaluators(self.functions, self.ledger, self.workers.is_queued)
+        self.started = {run.id: run for run in self.paid}  # All that this call has to pay for.
         self.in_flight: dict[Run, Attempt] = {}
-        self.failures_in_a_row: Counter[int] = Counter()
-        self.last_failure: dict[int, str | None] = {}
+        self.health = Health(self.ledger, self.max_failures)
+        self.interruptions: Counter[tuple[int, bool]] = Counter()
         self.screened = self.ledger.runs
-        self.misnaming = ""
+        self.fault = ""  # Why every further run would be paid for in vain.
         self.interrupts = Interrupts()
 
-    def run(self, save: Callable[[], None], receipts: Path) -> None:
+    def check(self, *, lasting: bool) -> None:
         spec = self.ledger.spec
         if spec.target_id not in self.functions and not self.ledger.has_worked(spec.target_id):
             raise ValueError(
                 f"The target, {spec.target!r}, has neither a function nor an observation, so "
                 "there is nothing to guide the other sources."
             )
-        self.save, self.receipts = save, receipts
-        # Workers may have outlived an earlier call, and finished since the campaign was loaded.
-        self.started += self.ledger.collect(receipts)
+        self.workers.check(self.evaluators.values(), lasting=lasting)
+
+    def run(self, save: Callable[[], None], folders: Folders) -> None:
+        self.check(lasting=folders.checkpoint is not None)
+        self.save, self.folders = save, folders
         self.save()  # Learn of a bad path before an evaluation of hours, not after.
-        self.bar = Progress(self.ledger, self.budget, shown=self.progress)
+        self.bar = Progress(self.ledger, self.budget, self.paid, shown=self.progress)
         with self.interrupts, closing(self.bar), closing(self.workers):
             try:
+                self._take_over()
                 while self._start_next() or self.in_flight:
                     self._record_finished()
-                    self._report_wild()
-                    if self.misnaming:  # Every further run would be paid for in vain.
-                        raise ValueError(self.misnaming)
             except BaseException as error:
                 self._wind_down(interrupted=not isinstance(error, Exception))
                 raise
-            self.bar.stop(self._why_stopped())
-        self._report_failing_sources()
+            self.bar.stop(self.why_stopped())
+        self.health.warn()
+
+    def _take_over(self) -> None:
+        """Follow the runs that an earlier call began, which may have finished or may still run."""
+        for run in self.ledger.having("pending"):
+            if not run.ticket:
+                continue
+            folder = self.folders.of(run.id, run.ticket)
+            if outcome := self.folders.outcome(run.id, run.ticket):
+                self._finish(run, outcome)
+                self.save()
+            elif patiently(folder.was_created, self.folders.root.parent):
+                resume = partial(Job.resume, folder, self.workers.slurm)
+                self.in_flight[run] = patiently(resume, folder.records)
+                self.started[run.id] = run
+        self._record_finished()
+        if self.in_flight and self.progress:
+            tqdm.write(f"Still under way: {self._jobs_under_way()}", sys.stderr)
 
     def _start_next(self) -> bool:
         """Start one evaluation. Failing that, wait for one of those in flight to finish."""
         with self.interrupts.allowed():
             run = self._choose() if len(self.in_flight) < self.workers.count else None
-        if run is None:
-            self._wait()
-            return False
-        earlier = Receipt(self.receipts / run.ticket) if run.ticket else None
-        outcome = earlier.outcome() if earlier else None
-        if outcome or run.attempts >= MAX_ATTEMPTS:
-            self.started.append(run)
-            self._finish(run, outcome or Outcome(math.nan, "the run was interrupted twice"))
-            self.save()
-        else:
-            if earlier:
-                earlier.discard()
-            self._start(run)
+            if run is None:
+                self._wait()
+                return False
+        # The ticket is saved first: whenever this process is killed, the next finds the attempt.
+        ticket, is_suspect = uuid.uuid4().hex, run.attempts >= SUSPECT_ATTEMPTS
+        run = self.ledger.amend(run, attempts=run.attempts + 1, ticket=ticket)
+        self.save()
+        self.in_flight[run] = self.workers.submit(
+            self.evaluators[run.source],
+            arguments(self.ledger, run),
+            run.id,
+            self.folders.prepare(run.id, ticket),
+            self.interrupts,
+            isolate=is_suspect,
+        )
+        self.started[run.id] = run
+        self.bar.show(len(self.in_flight))
         return True
 
-    def _start(self, run: Run) -> None:
-        task = partial(evaluate, self.functions[run.source], self.ledger.space.named(run.point))
-        receipt = Receipt(self.receipts / uuid.uuid4().hex)
-        receipt.issue()
-        run = self.ledger.amend(run, attempts=run.attempts + 1, ticket=receipt.path.name)
-        try:
-            self.save()
-            self.in_flight[run] = self.workers.submit(task, receipt, self.interrupts)
-        except Exception:
-            self.ledger.amend(run, attempts=run.attempts - 1, ticket=None)
-            raise
-        self.started.append(run)
-
     def _choose(self) -> Run | None:
-        sources = tuple(source for source in self.functions if not self._keeps_failing(source))
-        left = Allowance(sources, self.budget, self.max_iterations).after(self.started)
         # The other sources only serve to learn about the target, so they stop with it.
-        if self._keeps_failing(self.ledger.spec.target_id):
+        if self.health.is_given_up(self.ledger.spec.target_id):
             return None
-        self.left_over = [run for run in self.left_over if run in self.ledger.runs]
-        for run in self.left_over:
-            if run.source in sources and run.cost <= left.budget and left.iterations >= 1:
-                if not self._must_wait(run):
-                    return run
-                left = left.after([run])
-        if left.iterations < 1 or self._is_confirmed(left):
+        left = self._allowance()
+        for run in self.ledger.having("pending"):
+            can_run = run.source in left.sources and run not in self.in_flight
+            if can_run and run.cost <= left.budget and left.iterations >= 1:
+                return run
+        if left.iterations < 1 or left.budget <= 0 or self._is_confirmed(left):
             return None
         runs = self.planner.ask(1, left, extend_design=False, tolerance=self.tolerance)
         return runs[0] if runs else None
 
-    def _must_wait(self, run: Run) -> bool:
-        """Last attempts take turns on threads, so that a fatal point takes no other with it."""
-        is_last = run.attempts == MAX_ATTEMPTS - 1
-        has_rival = any(other.attempts == MAX_ATTEMPTS for other in self.in_flight)
-        return self.workers.are_threads and is_last and has_rival
+    def _allowance(self) -> Allowance:
+        """What is left, if the runs under way overrun their costs as their sources' last did."""
+        sources = tuple(each for each in self.evaluators if not self.health.is_given_up(each))
+        overrun = math.fsum(run.cost * self.health.overrun(run.source) for run in self.in_flight)
+        limits = Allowance(sources, self.budget - overrun, self.max_iterations)
+        return limits.after([*self.started.values()])
 
     def _is_confirmed(self, left: Allowance) -> bool:
         if not self.started:
             return False
-        spec, last = self.ledger.spec, self.started[-1]
+        spec, last = self.ledger.spec, next(reversed(self.started.values()))
         return is_confirmed(spec.goal, last.source == spec.target_id, left.budget, last.cost)
 
     def _wait(self) -> None:
-        futures = [attempt.future for attempt in self.in_flight.values()]
-        with self.interrupts.allowed():
-            while futures and not self._ended():
-                wait(futures, 0.2, FIRST_COMPLETED)  # Ctrl-C cannot end a wait on Windows.
+        while self.in_flight and not self._ended():
+            self.workers.wait(self.in_flight.values())
 
     def _ended(self) -> list[Run]:
-        return [run for run, attempt in self.in_flight.items() if attempt.future.done()]
+        return [run for run, attempt in self.in_flight.items() if attempt.has_ended()]
 
     def _record_finished(self) -> None:
         ended = self._ended()
         self.interrupts.raise_waiting()  # It may be why they have ended.
         for run in ended:
             self.workers.raise_unless_died(self.in_flight[run])
-        receipts = [self._settle(run) for run in ended]
-        if receipts:
+        for run in ended:
+            self._settle(run)
+        if ended:
             self.save()
-        for receipt in receipts:
-            receipt.discard()
+            self.bar.show(len(self.in_flight))
+        before, self.screened = self.screened, self.ledger.runs
+        if news := news_of_wild(self.ledger.spec, self.ledger.space, before, self.screened):
+            warnings.warn(news, stacklevel=4)
+        if self.fault:
+            raise ValueError(self.fault)
 
-    def _settle(self, run: Run, doubt_from: float = math.inf) -> Receipt:
-        """Record an attempt's outcome, or leave its run pending. Return the spent receipt.
+    def _settle(self, run: Run, doubt_from: float = math.inf) -> None:
+        """Record an attempt's outcome, or leave its run pending.
 
         Args:
             doubt_from: A failure after this time may be the work of a signal, and not the point's.
         """
         attempt = self.in_flight[run]
-        outcome, outcomes = self.workers.outcome(attempt), self.ledger.spec.outcomes
-        failed = outcome is not None and not read_values(outcomes, outcome.response)
-        if outcome is None or (failed and not attempt.apart and attempt.ended_at > doubt_from):
-            attempts = run.attempts - (attempt.receipt.pid() is None)  # It may never have begun.
-            self.left_over.append(self.ledger.amend(run, attempts=attempts, ticket=None))
-            self.started = [other for other in self.started if other is not run]
-            attempt.receipt.discard()
+        ending: Ending | None = self.workers.ending(attempt)
+        if ending and ending.fault:
+            ending = self._after_fault(run, attempt.folder, ending)
+        if ending is None:
+            del self.started[run.id]
+        elif ending.outcome is None or self._is_in_doubt(attempt, ending.outcome, doubt_from):
+            self._after_interruption(run, attempt, ending.interruption)
         else:
+            outcome = ending.outcome
+            if run.attempts > SUSPECT_ATTEMPTS and isinstance(attempt, Call) and outcome.reason:
+                reason = f"the run was interrupted twice, and then failed: {outcome.reason}"
+                outcome = outcome._replace(reason=reason)
             self._finish(run, outcome)
-            self._count_failures(self.ledger.runs[-1])
         del self.in_flight[run]
-        return attempt.receipt
 
-    def _count_failures(self, run: Run) -> None:
-        """A run of the target is in vain without an objective, whatever else it gives."""
-        spec = self.ledger.spec
-        needed = spec.goals.objectives if run.source == spec.target_id else spec.outcomes
-        failed = all(run.value(at) is None for at in range(len(needed)))
-        self.failures_in_a_row[run.source] = failed * (self.failures_in_a_row[run.source] + 1)
-        if failed:
-            self.last_failure[run.source] = run.failure_reason or "it gave no objective"
+    def _is_in_doubt(self, attempt: Attempt, outcome: Outcome, doubt_from: float) -> bool:
+        if isinstance(attempt, Job) or attempt.apart or attempt.ended_at <= doubt_from:
+            return False
+        return not read_values(self.ledger.spec.outcomes, outcome.response)
+
+    def _after_interruption(self, run: Run, attempt: Attempt, cause: str | None) -> None:
+        is_ours = isinstance(attempt, Call) or attempt.is_ours
+        self.interruptions[run.id, cause == "SIGKILL"] += is_ours
+        if self.interruptions[run.id, True] >= MAX_KILLS:
+            reason = f"the solver got SIGKILL {MAX_KILLS} times, as when it runs out of memory"
+            self._finish(run, Outcome(math.nan, reason))
+            return
+        if self.interruptions[run.id, False] >= MAX_INTERRUPTIONS:
+            why = f"run {run.id} was interrupted {MAX_INTERRUPTIONS} times, last by {cause}"
+            self.health.give_up(run.source, why)
+        may_have_killed_us = not is_ours and attempt.folder.pid() is not None
+        self.ledger.amend(run, attempts=run.attempts - (not may_have_killed_us), ticket=None)
+        del self.started[run.id]
+        discard(attempt.folder)
+
+    def _after_fault(self, run: Run, folder: RunFolder, ending: Ending) -> Ending | None:
+        """What becomes of a run that its keeper could not start or read; None if it is to wait.
+
+        A result that waits is read again by the next call, so a mended pattern costs no solve.
+        """
+        name, solver = self.ledger.spec.sources[run.source].name, self.evaluators.get(run.source)
+        if ending.outcome is None:
+            self.fault = self.fault or f"Source {name!r}, in {folder.path}: {ending.fault}"
+            return Ending(interruption=ending.fault)
+        if not isinstance(solver, Solver):
+            return None
+        read = partial(solver.reader.read, folder.path, ending.outcome.seconds)
+        ending = patiently(read, folder.records)
+        if not ending.fault:
+            return ending
+        job, was_reported = folder.read("job") or {}, folder.read("reported") is not None
+        if job.get("digest") != solver.digest(arguments(self.ledger, run), run.id) and was_reported:
+            return Ending(interruption="a change of its command")
+        if self.health.has_run(run.source) or (was_reported and not self.fault):
+            return ending
+        for other, attempt in self.in_flight.items():
+            if other.source == run.source:
+                attempt.folder.write("reported")
+        self.fault = self.fault or (
+            f"The first result of {name!r} cannot be read, in {folder.path}: {ending.fault}\n"
+            "Look there, and resume. If you change the results, the run is read again; if the "
+            "command or a template, it is solved again; if nothing, it is recorded as it is."
+        )
+        return None
 
     def _finish(self, run: Run, outcome: Outcome) -> None:
-        known, is_new = self.ledger.known_outcomes(), not self.ledger.has_worked(run.source)
-        self.misnaming = self.misnaming or misnaming(self.ledger.spec, run, outcome, known, is_new)
+        spec, known = self.ledger.spec, self.ledger.known_outcomes()
+        self.fault = (
+            self.fault
+            or misnaming(spec, run, outcome, known, not self.ledger.has_worked(run.source))
+            or bad_amount(spec, run, outcome)
+        )
         self.ledger.finish(run, outcome)
-        self.bar.advance(run.cost)
+        self.started[run.id] = finished = self.ledger.runs[-1]
+        self.health.note(finished)
+        self.bar.advance(finished.cost)
 
     def _wind_down(self, *, interrupted: bool) -> None:
         """Keep what has finished and what is about to. The rest stays pending."""
         doubt_from = time.monotonic() - SIGNAL_DELAY_SECONDS if interrupted else math.inf
+        calls = {run: each for run, each in self.in_flight.items() if isinstance(each, Call)}
         try:
-            running = sum(
-                not (attempt.future.cancel() or attempt.future.done())
-                for attempt in self.in_flight.values()
-            )
+            running = sum(not (call.future.cancel() or call.has_ended()) for call in calls.values())
             if running and self.workers.executor is not None:
                 tqdm.write(
                     f"Stopping once {running} running evaluations have finished. "
@@ -237,44 +283,39 @@ class Runner:
                 while True:
                     for run in self._ended():
                         self._settle(run, doubt_from)
-                    if not self.in_flight:
+                    if calls.keys().isdisjoint(self.in_flight):
                         break
                     with suppress(OSError):  # The last save reports it, with all that is at stake.
                         self.save()
-                    self._wait()
+                    with self.interrupts.allowed():
+                        self._wait()
         finally:
-            for run in list(self.in_flight):
-                self._settle(run, doubt_from)
+            for run, attempt in list(self.in_flight.items()):
+                with suppress(OSError):  # A job whose folder is away keeps its ticket.
+                    if isinstance(attempt, Job) and not self.workers.lasting:
+                        attempt.stop()
+                        wait_until(attempt.has_ended, seconds=10)
+                    if isinstance(attempt, Call) or attempt.has_ended():
+                        self._settle(run, doubt_from)
+            if self.in_flight:
+                tqdm.write(farewell(self._jobs_under_way(), self.folders.root), sys.stderr)
             self.save()
 
-    def _keeps_failing(self, source: int) -> bool:
-        patience = self.max_failures * (2 if self.ledger.has_worked(source) else 1)
-        return self.failures_in_a_row[source] >= patience
+    def _jobs_under_way(self) -> str:
+        names = self.ledger.spec.source_names
+        return "".join(
+            f"\n  run {run.id} ({names[run.source]}), {job.whereabouts()}, in {job.folder.path}"
+            for run, job in self.in_flight.items()
+            if isinstance(job, Job)
+        )
 
-    def _report_wild(self) -> None:
-        before, self.screened = self.screened, self.ledger.runs
-        if news := news_of_wild(self.ledger.spec, self.ledger.space, before, self.screened):
-            warnings.warn(news, stacklevel=4)
-
-    def _report_failing_sources(self) -> None:
-        for source, count in self.failures_in_a_row.items():
-            dropped = self._keeps_failing(source)
-            if dropped or (count > 1 and not self.ledger.has_worked(source)):
-                warnings.warn(
-                    f"Source {self.ledger.spec.sources[source].name!r} keeps failing: {count} "
-                    f"times in a row{', so this run gave up on it' if dropped else ''}. "
-                    f"The last failure: {self.last_failure[source]}",
-                    RuntimeWarning,
-                    stacklevel=4,
-                )
-
-    def _why_stopped(self) -> str:
+    def why_stopped(self) -> str:
         target = self.ledger.spec.target_id
         if len(self.started) >= self.max_iterations:
             return "max_iterations"
         if self.tolerance is not None and self.planner.is_settled:
             return "within the tolerance"
-        if self._keeps_failing(target):
+        if self.health.is_given_up(target):
             return "the target keeps failing"
         if not self.ledger.has_worked(target):
             return "no result of the target within the budget"

@@ -1,15 +1,47 @@
-"""Writing a file so that a crash leaves the old one or the new one, whole."""
+"""Writing a file so that a crash, or a loss of power, leaves the old one or the new one, whole."""
 
 import errno
 import os
 import shutil
 import time
 import uuid
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
+from typing import TypeVar
 
 # Seconds between attempts, 2.5 in all. Windows refuses a rename while an editor, a virus scanner
 # or a backup has the file open, and a network drive may be away for a moment.
 RETRY_PAUSES = (0.02, 0.04, 0.08, 0.16, 0.32, 0.64, 1.24)
+PATIENCE_SECONDS = 60.0  # For a shared folder that has been there to come back.
+
+T = TypeVar("T")
+
+
+def patiently(action: Callable[[], T], folder: Path, seconds: float | None = None) -> T:
+    """Call `action`, and again and again while it fails because `folder` is away."""
+    deadline = time.monotonic() + (PATIENCE_SECONDS if seconds is None else seconds)
+    was_there = False
+    while True:
+        try:
+            return action()
+        except OSError as error:
+            is_there = os.access(folder, os.F_OK) and error.errno not in (errno.ESTALE, errno.EIO)
+            # It may have come back just after the failure, so being there once proves nothing.
+            if (is_there and was_there) or time.monotonic() > deadline:
+                raise
+            was_there = is_there
+            time.sleep(0.1)
+
+
+def sync_folder(folder: Path) -> None:
+    """Put the names in a folder on disk. Windows and some file systems have no way to."""
+    with suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -43,5 +75,6 @@ def _replace(target: Path, content: bytes) -> None:
         if target.exists():
             shutil.copymode(target, temporary)
         temporary.replace(target)
+        sync_folder(target.parent)
     finally:
         temporary.unlink(missing_ok=True)

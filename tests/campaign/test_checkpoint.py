@@ -1,6 +1,7 @@
 """Saves that would lose results, and saves that fail."""
 
 import errno
+import json
 import os
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from mufasa_torch import Campaign
+from mufasa_torch.campaign.ledger import Ledger
 
 
 def told(*responses):
@@ -86,6 +88,58 @@ def test_a_save_that_fails_for_good_says_what_is_only_in_memory(
     assert sorted(campaign.observations["y"]) == [0.1, 0.2, 0.9]
     refusals.clear()
     assert campaign.run({"hf": lambda x: x}, 20, checkpoint=path)["y"].tolist() == [0.3, 0.4]
+
+
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP])
+def test_without_flock_a_checkpoint_is_still_locked(code, path, queued, launch, monkeypatch):
+    def flock(*_):
+        raise OSError(code, os.strerror(code))
+
+    def rival(x):
+        with pytest.raises(BlockingIOError, match=r"is locked.*delete .*holder"):
+            queued(0.3).save(path)
+        return x
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    launch(lambda: queued(0.1).run({"hf": lambda x: os._exit(0)}, 10, checkpoint=path)).join()
+    campaign = Campaign.load(path)
+    assert campaign.run({"hf": rival}, 10, checkpoint=path)["y"].tolist() == [0.1]
+    campaign.save(path)
+
+
+def test_a_result_is_on_disk_with_its_name_before_the_campaign_hears_of_it(
+    path, queued, monkeypatch
+):
+    synced, fsync = set(), os.fsync
+    campaign, finish = queued(0.1), Ledger.finish
+
+    def checked_finish(ledger, run, outcome):
+        (end,) = path.parent.glob("c.runs/0001/*/end")
+        assert {each.stat().st_ino for each in (end, *end.parents[:4])} <= synced
+        finish(ledger, run, outcome)
+
+    monkeypatch.setattr(os, "fsync", lambda file: (synced.add(os.fstat(file).st_ino), fsync(file)))
+    monkeypatch.setattr(Ledger, "finish", checked_finish)
+    assert len(campaign.run({"hf": lambda x: x}, 10, checkpoint=path)) == 1
+
+
+def test_the_receipts_of_an_earlier_release_are_collected(path, queued):
+    queued(0.1, 0.2, 0.3).save(path)
+    saved, receipts = json.loads(path.read_text()), path.with_name("c.json.running")
+    receipts.mkdir()
+    lines = ['{"outcome": [7.0, null]}', '{"outcome": [NaN, "no mesh"]}', '{"outc']
+    for run, letter, line in zip(saved["runs"], "abc", lines, strict=True):
+        del run["id"]
+        run |= {"attempts": 1, "ticket": letter * 32}
+        (receipts / run["ticket"]).write_text(f'\n{{"pid": 1}}\n{line}')
+    path.write_text(json.dumps(saved | {"version": 2}))
+    with pytest.raises(FileExistsError, match="holds 2 results"):
+        queued(0.1).run({"hf": lambda x: x}, 10, checkpoint=path)
+    campaign = Campaign.load(path)
+    campaign.run({"hf": lambda x: x}, 10, checkpoint=path)
+    told = Campaign.load(path).observations
+    assert told["y"].astype(object).fillna(told["failure_reason"]).tolist() == [7.0, "no mesh", 0.3]
+    assert not receipts.exists()
 
 
 def test_a_function_may_save_the_campaign_and_change_the_directory(tmp_path, queued, monkeypatch):

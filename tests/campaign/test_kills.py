@@ -11,6 +11,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 from pathlib import Path
 
+import psutil
 import pytest
 
 from mufasa_torch import Campaign
@@ -81,7 +82,28 @@ def test_a_point_that_kills_the_campaign_twice_fails_alone(threads, queued, laun
     told = Campaign.load(PATH).observations.sort_values("x")
     assert told["failed"].tolist() == [True, False, False]
     assert "interrupted twice" in told["failure_reason"].iloc[0]
+    assert "died (SIGKILL)" in told["failure_reason"].iloc[0]
     assert told["cost"].sum() == 30
+
+
+@pytest.mark.parametrize("options", [{}, {"timeout": 60}, {"workers": 2}], ids=str)
+def test_kills_from_outside_fail_no_point(options, queued, launch, wait_for):
+    def resume():
+        Campaign.load(PATH).run({"hf": gated}, 10, **options, **OPTIONS)
+
+    queued(0.6).save(PATH)
+    for _ in range(3):
+        Path("began 0.6").unlink(missing_ok=True)
+        victim = launch(resume)
+        wait_for(began(0.6))
+        family = [psutil.Process(victim.pid), *psutil.Process(victim.pid).children(recursive=True)]
+        for send in (psutil.Process.suspend, psutil.Process.kill):  # As a queue ends a job.
+            for process in family:
+                send(process)
+        victim.join()
+    Path("go").touch()
+    resume()
+    assert Campaign.load(PATH).observations["y"].tolist() == [0.6]
 
 
 @pytest.mark.parametrize("reachable", [True, False], ids=["local", "remote"])
@@ -96,7 +118,7 @@ def test_a_result_is_safe_while_the_next_run_is_chosen(reachable, queued, launch
         if not reachable:
             from mufasa_torch.execution import workers
 
-            workers.evaluate_here = lambda task, receipt: task()
+            workers.evaluate_here = lambda task, folder: workers.Ending(task())
         campaign._planner.ask = slow_choice
         campaign.run({"hf": gated}, executor=ThreadPoolExecutor(2), **OPTIONS)
 
@@ -123,7 +145,7 @@ def test_a_worker_that_outlives_the_campaign_frees_the_lock_and_is_not_paid_agai
     Path("go").touch()
     wait_for(lambda: Campaign.load(PATH).pending.empty)
     assert campaign.run({"hf": lambda x: -1}, 10, **OPTIONS)["y"].tolist() == [0.6]
-    assert not Path("c.json.running").exists()
+    assert not Path("c.runs").exists()
 
 
 def test_a_second_process_is_refused_until_the_first_is_killed(queued, launch, wait_for):

@@ -3,6 +3,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -66,6 +67,40 @@ def test_the_budget_is_never_exceeded(campaign, budget):
     assert told["cost"].sum() <= budget
     assert ("hf" in told["source"].tolist()) == (budget >= 10)
     assert campaign.pending.empty
+
+
+def test_a_returned_cost_and_noise_are_booked_and_count_against_the_budget(queued):
+    def source(x):
+        return {"y": x if x < 0.25 else math.nan, "cost": 25, "noise": 0.04}
+
+    told = queued(0.2, 0.3, 0.4, 0.5, 0.6).run({"hf": source}, 55)
+    assert told[["cost", "noise"]].to_numpy().tolist() == [[25, 0.04]] * 2
+    assert told["failed"].tolist() == [False, True]
+
+
+def test_runs_under_way_are_reckoned_at_what_their_source_has_really_cost(queued):
+    campaign, source = queued(*np.linspace(0.1, 0.9, 9)), lambda x: {"y": x, "cost": 50}
+    campaign.run({"hf": source}, max_iterations=1)
+    with ThreadPoolExecutor(4) as executor:
+        assert campaign.run({"hf": source}, 100, executor=executor)["cost"].tolist() == [50, 50]
+
+
+def test_a_timed_source_is_charged_its_seconds():
+    campaign = Campaign({"x": (0, 1)}, {"hf": {"cost": "seconds"}}, "hf")
+    campaign.add_pending({"x": [0.05, 0.2], "source": "hf"})
+    began = time.perf_counter()
+    cost = campaign.run({"hf": lambda x: time.sleep(x) or 1 / (x < 0.1)}, max_iterations=2)["cost"]
+    assert cost[0] >= 0.05 and cost[1] >= 0.2 and cost.sum() < time.perf_counter() - began
+
+
+@pytest.mark.parametrize("key", ["cost", "noise"])
+def test_a_negative_cost_or_noise_ends_the_call_and_keeps_the_result(key, queued):
+    campaign = queued(0.1, 0.2)
+    with pytest.raises(ValueError, match=f"'hf' returned the {key} -3 in run 1"):
+        campaign.run({"hf": lambda x: {"y": x, key: -3}}, 20)
+    assert campaign.observations[["y", "cost"]].to_numpy().tolist() == [[0.1, 10]]
+    with pytest.warns(UserWarning, match=f"a {key} that is not one number"):
+        campaign.run({"hf": lambda x: {"y": x, key: "high"}}, 10)
 
 
 def test_each_call_has_its_own_budget_and_sources(campaign):
@@ -195,7 +230,7 @@ def test_another_source_that_keeps_failing_is_dropped(campaign):
         ({"functions": {"hf": lambda z: z}}, TypeError, "keyword arguments"),
         ({"budget": math.nan}, ValueError, "budget must be"),
         ({"max_iterations": 2.5}, ValueError, "max_iterations must be"),
-        ({"workers": 4}, ValueError, "need an executor"),
+        ({"workers": 0}, ValueError, "workers must be"),
         ({"checkpoint": "no/such/folder.json"}, FileNotFoundError, "no folder"),
     ],
 )

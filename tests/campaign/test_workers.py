@@ -16,7 +16,9 @@ import numpy as np
 import pytest
 import torch
 
-from mufasa_torch.execution.isolation import is_alive
+from mufasa_torch.execution import current_run
+from mufasa_torch.execution.folders import Folders
+from mufasa_torch.execution.processes import is_alive
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="forks, and starts a shell")
 
@@ -37,7 +39,7 @@ def in_own_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_fork(monkeypatch):
     """As on Windows and macOS."""
-    monkeypatch.setattr("mufasa_torch.execution.isolation.CAN_FORK", False)
+    monkeypatch.setattr("mufasa_torch.execution.processes.CAN_FORK", False)
 
 
 def forking_pool(count, **options):
@@ -74,7 +76,7 @@ def set_offset(offset):
 
 @pytest.mark.parametrize("pool", [lambda _: nullcontext(), ThreadPoolExecutor, forking_pool])
 def test_a_timeout_stops_a_solver_with_all_its_processes(pool, queued, wait_for, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.execution.isolation.GRACE_SECONDS", 0.1)
+    monkeypatch.setattr("mufasa_torch.execution.processes.GRACE_SECONDS", 0.1)
     with pool(2) as executor:
         told = queued(0.6, 0.1, 0.2).run({"hf": hangs}, 30, executor=executor, timeout=1.5)
     told = told.set_index("x").sort_index()
@@ -114,7 +116,7 @@ def outlives_its_worker(x):
 
 
 def test_a_result_that_comes_just_after_the_pool_broke_is_kept(queued, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.execution.isolation._end_with", lambda *_: None)
+    monkeypatch.setattr("mufasa_torch.execution.evaluation._end_with", lambda *_: None)
     with forking_pool(1) as executor:
         # The evaluation must not hold open the pipe by which the pool notices the death.
         executor.submit(close_pipes_in_forks).result()
@@ -178,10 +180,56 @@ def test_without_a_fork_a_function_that_cannot_be_sent_spends_nothing(queued):
     assert campaign.observations.empty
 
 
-def test_a_timeout_holds_where_the_receipts_are_out_of_reach(queued, monkeypatch):
-    monkeypatch.setattr("mufasa_torch.execution.receipts.Receipt.issue", lambda receipt: None)
+def test_a_timeout_holds_where_the_folders_are_out_of_reach(queued, monkeypatch):
+    monkeypatch.setattr(Folders, "prepare", Folders.of)
     told = queued(0, 1).run({"hf": lambda x: time.sleep(100 * x) or 7}, 20, timeout=1)
     assert told["y"][0] == 7 and "timed out" in told["failure_reason"][1]
+
+
+@pytest.mark.parametrize("checkpoint", [None, "c.json"])
+def test_workers_alone_run_functions_at_once_in_processes(checkpoint, queued, wait_for):
+    def meet(x):
+        Path(f"here {x}").touch()
+        wait_for(lambda: len(list(Path().glob("here *"))) == 3)
+        return os.getpid()
+
+    told = queued(0.1, 0.2, 0.3).run({"hf": meet}, 30, workers=3, checkpoint=checkpoint)
+    assert len({*told["y"], os.getpid()}) == 4 and not told["failed"].any()
+    assert not Path("c.runs").exists()
+
+
+@pytest.mark.parametrize("options", [{}, {"timeout": 60}, {"workers": 2}], ids=str)
+def test_a_function_can_ask_for_its_id_and_folder(options, queued):
+    def source(x):
+        if x > 0.5:
+            (current_run().folder / "deck").write_text(str(x))
+        return current_run().id
+
+    told = queued(0.1, 0.6).run({"hf": source}, 20, checkpoint="c.json", **options)
+    assert told.set_index("x")["y"].to_dict() == {0.1: 1, 0.6: 2}
+    assert {str(p): p.read_text() for p in Path().glob("c.runs/*/deck")} == {
+        "c.runs/0002/deck": "0.6"
+    }
+    assert not Path("c.runs/0001").exists()
+    with pytest.raises(RuntimeError, match="no current run"):
+        current_run()
+
+
+@pytest.mark.parametrize("options", [{"timeout": 60}, {"workers": 2}], ids=str)
+def test_a_folder_that_is_away_for_a_moment_kills_nothing(options, queued, tmp_path):
+    share, away = tmp_path / "share", tmp_path / "away"
+
+    def source(x):
+        with Path("calls").open("a") as calls:
+            calls.write(".")
+        share.rename(away)  # It is still away when the result is due.
+        subprocess.Popen(f"sleep 0.6; mv {away} {share}", shell=True)
+        time.sleep(0.3)
+        return x
+
+    share.mkdir()
+    told = queued(0.1).run({"hf": source}, 10, checkpoint=share / "c.json", **options)
+    assert told["y"].tolist() == [0.1] and Path("calls").read_text() == "."
 
 
 @pytest.mark.parametrize("timeout", [0, -1, np.nan, "60", True])
