@@ -1,33 +1,51 @@
 """How the text in a table of runs is read, whether it comes from a file or through `tell`."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from mufasa_torch.campaign.specs import Input, Spec
+from mufasa_torch.campaign.gaps import FAILED, WORDS
+from mufasa_torch.campaign.inputs import Input
+from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.io.columns import Choice, Kind, NoValue, Number
 
-_NOT_FINITE = [sign + word for sign in ("", "+", "-") for word in ("nan", "inf", "infinity")]
+_SIGNS = ("", "+", "-")
 
 RESULT = Number(
-    words=dict.fromkeys(["failed", *_NOT_FINITE], math.nan),
+    words={
+        **WORDS,
+        **{sign + "nan": math.nan for sign in _SIGNS},
+        **{sign + word: FAILED for sign in _SIGNS for word in ("inf", "infinity")},
+    },
     no_value=NoValue(math.nan, "counts as a failed run"),
+    hint="; write 'failed', 'pending' or 'not measured' where there is none",
 )
-AMOUNT = Number(optional=True, words={"nan": None}, no_value=NoValue(None, "counts as empty"))
+AMOUNT = Number(
+    optional=True,
+    words={"nan": None} | {word: None for word, gap in WORDS.items() if gap != FAILED},
+    no_value=NoValue(None, "counts as empty"),
+)
 
 
-def result_kind(spec: Spec) -> Number:
-    """How to read the column of each outcome."""
-    if len(spec.outcomes) == 1:
-        return RESULT
-    return replace(RESULT, no_value=NoValue(math.nan, "counts as a missing value"))
+def result_kinds(spec: Spec) -> dict[str, Number]:
+    """How to read the column of each outcome: as a number, a `Gap`, or NaN for a blank."""
+    kind = RESULT
+    if len(spec.outcomes) > 1:
+        blank = "counts as a missing value: not measured, or failed if the run has no other"
+        failure = NoValue(FAILED, "counts as a missing value that has failed")
+        kind = replace(RESULT, no_value=NoValue(math.nan, blank), failure=failure)
+    return {name: replace(kind, unit=spec.units.get(name, "")) for name in spec.outcomes}
 
 
-def input_kinds(inputs: Iterable[Input]) -> dict[str, Kind]:
+def cost_kind(units: Mapping[str, str]) -> Number:
+    return replace(AMOUNT, is_cost=True, unit=units.get("cost", ""))
+
+
+def input_kinds(inputs: Iterable[Input], units: Mapping[str, str] | None = None) -> dict[str, Kind]:
     """How to read the column of each input."""
     return {
         item.name: Choice(item.values)
         if item.type == "categories"
-        else Number(scale=max(abs(item.low), abs(item.high)))
+        else Number(scale=max(abs(item.low), abs(item.high)), unit=(units or {}).get(item.name, ""))
         for item in inputs
     }

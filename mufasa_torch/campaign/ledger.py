@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,16 +12,20 @@ import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.checks import whole_number
+from mufasa_torch.campaign.gaps import FAILED, NOT_MEASURED, PENDING
 from mufasa_torch.campaign.limits import MAX_EXACT_RUNS, MAX_RUN_CELLS, MAX_RUNS, check_limit
+from mufasa_torch.campaign.matching import COARSEST_ROUNDING, distances, pair
 from mufasa_torch.campaign.pool import Pool
-from mufasa_torch.campaign.record import Run, Status, runs_of
+from mufasa_torch.campaign.record import Run, Status, runs_of, status_columns
 from mufasa_torch.campaign.results import tidy_runs
 from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
-from mufasa_torch.campaign.space import ROUNDING_TOLERANCE, Point, Space
+from mufasa_torch.campaign.space import Point, Space
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, positions
+from mufasa_torch.campaign.wording import cell, joined
 from mufasa_torch.execution.outcome import Outcome
 from mufasa_torch.execution.receipts import Receipt
+from mufasa_torch.io.problems import first_lines
 
 
 class Ledger:
@@ -37,6 +41,7 @@ class Ledger:
         self._runs: tuple[Run, ...] = ()
         self.retracted: tuple[Run, ...] = ()
         self.last_id = 0
+        self.notes: list[str] = []  # The lines of text above and below a table of the runs.
 
     @property
     def runs(self) -> tuple[Run, ...]:
@@ -66,31 +71,36 @@ class Ledger:
     def having(self, *statuses: Status) -> list[Run]:
         return [run for run in self.runs if run.status in statuses]
 
+    def waiting(self) -> list[Run]:
+        """The pending runs, and those that have been made but still await some outcome."""
+        return [run for run in self.runs if run.is_waiting]
+
     def has_worked(self, source: int) -> bool:
-        return any(run.source == source for run in self.having("done"))
+        own = (run for run in self.having("done") if run.source == source)
+        return any(y is not None for run in own for y in run.values)
 
     def observed(self, outcome: int) -> list[Run]:
         """The runs that have a value of this outcome."""
         return [run for run in self.having("done") if run.value(outcome) is not None]
 
     def setbacks(self) -> list[Run]:
-        """The runs that show where to keep out: they failed, or lack an outcome that was due.
+        """The runs that show where to keep out: they have failed, in all outcomes or in one.
 
-        One is due once its source has given it. From the target the objectives always are, and
-        all outcomes in a run that the campaign made itself. Older rows may never have had one.
+        A cheap source that has never given some outcome is taken to lack it, and not to fail.
         """
-        spec, setbacks = self.spec, []
-        given: dict[int, set[int]] = defaultdict(set)
-        for run in self.having("done", "failed"):
-            has = {at for at, y in enumerate(run.values) if y is not None}
-            due = given[run.source] = given[run.source] | has
-            if run.source == spec.target_id:
-                due = due.union(
-                    range(len(spec.outcomes if run.attempts else spec.goals.objectives))
-                )
-            if run.status == "failed" or due != has:
-                setbacks.append(run)
-        return setbacks
+        outcomes = range(len(self.spec.outcomes))
+        givers = [
+            {self.spec.target_id, *(run.source for run in self.observed(at))} for at in outcomes
+        ]
+        return [
+            run
+            for run in self.having("done", "failed")
+            if run.status == "failed"
+            or (
+                None in run.values
+                and any(run.gap(at) == FAILED and run.source in givers[at] for at in outcomes)
+            )
+        ]
 
     def known_outcomes(self) -> set[str]:
         return {name for at, name in enumerate(self.spec.outcomes) if self.observed(at)}
@@ -123,7 +133,7 @@ class Ledger:
         rows = []
         for source in range(len(self.spec.sources)):
             own = [run for run in self.runs if run.source == source]
-            counts = Counter(run.status for run in own)
+            counts = Counter("pending" if run.is_waiting else run.status for run in own)
             spend = math.fsum(run.cost for run in own if run.status != "pending")
             rows.append((counts["done"], counts["failed"], counts["pending"], spend))
         names = pd.Index(self.spec.source_names, name="source")
@@ -178,41 +188,60 @@ class Ledger:
 
     def add(self, table: Table, *, pending: bool) -> None:
         """Add all the rows of a table, or none."""
-        runs = list(self.runs)
-        waiting = [] if pending else self.having("pending")
-        used = {(run.source, run.candidate) for run in runs}
-        frame, rows = self._read(table, pending=pending)
-        for row, candidates in zip(rows, self._candidates(rows), strict=True):
-            if waiting and (answered := self._answered(row, candidates, waiting)):
-                waiting.remove(answered)
-                runs.remove(answered)
-                row, candidate = replace(row, id=answered.id), answered.candidate
-            else:
-                unused = (index for index in candidates if (row.source, index) not in used)
-                candidate = next(unused, candidates[0] if candidates else None)
-            used.add((row.source, candidate))
-            runs.append(self._at_candidate(row, candidate))
+        self.record(self._tidy(table, pending=pending), pending=pending)
+
+    def record(self, frame: pd.DataFrame, *, pending: bool = False) -> None:
+        """Add all the rows of a table that is as `tidy_runs` gives it, or none."""
+        rows = self._runs_of(frame, pending=pending)
+        candidates = self._candidates(rows)
+        answered, resembled = pair(self.space, [] if pending else self.waiting(), rows, candidates)
+        answered = self._completed(rows, set(answered.values())) | answered
+        used = {(run.source, run.candidate) for run in self.runs}
+        new, places, replaced = [], [], set()
+        for at, (label, row) in enumerate(zip(frame.index.tolist(), rows, strict=True)):
+            if (plan := answered.get(at)) and row.status == "pending":
+                continue
+            if plan:
+                row = self._in_place_of(plan, row, candidates[at])
+                replaced.add(plan)
+            elif candidates[at]:
+                unused = (index for index in candidates[at] if (row.source, index) not in used)
+                row = self._at_candidate(row, next(unused, candidates[at][0]))
+            used.add((row.source, row.candidate))
+            new.append(row)
+            places += [label] * (row.status != "pending")
+        runs = [*(run for run in self.runs if run not in replaced), *new]
         self.check_room(runs)
-        self._warn_outside(frame, rows)
         after = screened(self.space, runs)
-        places = () if pending else frame.index.tolist()
-        if news := news_of_wild(self.spec, self.space, self.runs, after, places):
-            warnings.warn(news, stacklevel=3)
+        news = [
+            self._outside(frame, rows),
+            self._unmatched({frame.index[at]: plan for at, plan in resembled.items()}),
+            news_of_wild(self.spec, self.space, self.runs, after, places),
+        ]
+        for text in filter(None, news):
+            warnings.warn(text, stacklevel=4)
         self.number(after)
         self._runs = after
+        self.spec.units.update(frame.attrs.get("units", {}) | self.spec.units)
 
     def withdraw(self, table: Table | None) -> None:
-        """Remove the pending runs that a table lists, or all of them."""
-        kept = []
+        """Stop waiting for the runs that a table lists, or for all. Their values so far stay."""
+        ended = set(self.waiting())
         if table is not None:
-            kept = self.having("pending")
-            frame, rows = self._read(table, pending=True)
-            for label, row, found in zip(frame.index, rows, self._candidates(rows), strict=True):
-                answered = self._answered(row, found, kept)
-                if answered is None:
+            frame = self._tidy(table, pending=True)
+            rows = self._runs_of(frame, pending=True)
+            answered = pair(self.space, self.waiting(), rows, self._candidates(rows)).answered
+            for at, label in enumerate(frame.index):
+                if at not in answered:
                     raise ValueError(f"Row {label} is not pending, so it cannot be withdrawn.")
-                kept.remove(answered)
-        self.runs = tuple(run for run in self.runs if run.status != "pending" or run in kept)
+            ended = set(answered.values())
+        self.runs = tuple(
+            replace(run, gaps=tuple(NOT_MEASURED if g == PENDING else g for g in run.gaps))
+            if run in ended
+            else run
+            for run in self.runs
+            if run not in ended or run.status != "pending"
+        )
 
     def frame(self, runs: Sequence[Run], *, results: bool) -> pd.DataFrame:
         """A table of `runs`: the inputs, the source, optionally the results, then the labels."""
@@ -229,6 +258,7 @@ class Ledger:
             columns["failed"] = np.array([run.status == "failed" for run in runs], dtype=bool)
             if columns["failed"].any() or any(map(is_wild, runs)):
                 columns["failure_reason"] = [run.failure_reason for run in runs]
+            columns |= status_columns(self.spec.outcomes, list(map(as_told, runs)))
         labels = [
             *(self.pool.labels if self.pool else ()),
             *(n for run in runs for n in run.labels),
@@ -237,15 +267,17 @@ class Ledger:
             columns[name] = [run.labels.get(name) for run in runs]
         return pd.DataFrame(columns)
 
-    def _read(self, table: Table, *, pending: bool) -> tuple[pd.DataFrame, list[Run]]:
+    def _tidy(self, table: Table, *, pending: bool) -> pd.DataFrame:
         own_columns = self.pool.labels if self.pool else ()
-        frame = tidy_runs(
+        return tidy_runs(
             table, self.spec, own_columns, self.known_outcomes(), results=not pending, stacklevel=4
         )
+
+    def _runs_of(self, frame: pd.DataFrame, *, pending: bool) -> list[Run]:
         sources = positions(frame["source"], self.spec.source_names)
         is_target = sources == self.spec.target_id
         self._check_size(len(frame), len(frame) if pending else is_target.sum())
-        return frame, runs_of(frame, self.spec, self.space, sources.tolist(), pending=pending)
+        return runs_of(frame, self.spec, self.space, sources.tolist(), pending=pending)
 
     def _check_size(self, count: int, exact: int) -> None:
         check_limit(count, MAX_RUNS, "runs")
@@ -262,23 +294,52 @@ class Ledger:
             return run
         return replace(run, candidate=candidate, labels=self.pool.labels_of(candidate) | run.labels)
 
-    def _answered(self, row: Run, candidates: list[int], waiting: list[Run]) -> Run | None:
-        """The run among `waiting` that `row` stands for, if there is one."""
-        waiting = [run for run in waiting if run.source == row.source]
-        if candidates or not waiting:
-            return next((run for run in waiting if run.candidate in candidates), None)
-        unit = self.space.to_unit
-        gaps = np.abs(unit(self.points(waiting)) - unit(np.array(row.point)))
-        distance = np.where(self.space.is_discrete & (gaps > 0), np.inf, gaps).max(axis=1)
-        return waiting[distance.argmin()] if distance.min() <= ROUNDING_TOLERANCE else None
+    def _completed(self, rows: Sequence[Run], taken: set[Run]) -> dict[int, Run]:
+        """The rows that repeat a run's settings and values, and add one that was not measured."""
+        unfinished = {(run.source, run.point): run for run in self.runs if NOT_MEASURED in run.gaps}
+        found = {}
+        for at, row in enumerate(rows if unfinished else ()):
+            run = unfinished.get((row.source, row.point))
+            if run and run not in taken and row.values:
+                old, new = (
+                    {(k, y) for k, y in enumerate(r.values) if y is not None} for r in (run, row)
+                )
+                if old and old < new:
+                    found[at] = unfinished.pop((row.source, row.point))
+        return found
 
-    def _warn_outside(self, frame: pd.DataFrame, rows: list[Run]) -> None:
-        points = self.points(rows)
-        outside = np.flatnonzero(~self.space.allows(points))
-        if len(outside):
-            others = f", as are {len(outside) - 1} more outside the bounds" * (len(outside) > 1)
-            warnings.warn(
-                f"Row {frame.index[outside[0]]}{self.space.objection(points[outside[0]])}. "
-                f"The row is used all the same{others}.",
-                stacklevel=4,
+    def _in_place_of(self, plan: Run, row: Run, candidates: list[int]) -> Run:
+        """A told row with the id of the run that it answers, and that one's candidate if it can."""
+        if plan.status != "pending" and row.cost == self.new_run(row.point, row.source).cost:
+            row = replace(row, cost=plan.cost)  # The row does not say, and the run has been paid.
+        gaps = distances(self.space, self.space.to_unit(np.array([row.point])), plan)
+        is_kept = plan.candidate in candidates or (
+            not candidates and gaps.max() <= COARSEST_ROUNDING
+        )
+        candidate = plan.candidate if is_kept else next(iter(candidates), None)
+        return self._at_candidate(plan.answered_by(row), candidate)
+
+    def _unmatched(self, resembled: dict[Any, Run]) -> str:
+        lines = []
+        for label, plan in resembled.items():
+            named = self.space.named(plan.point).items()
+            settings = joined(f"{name} = {cell(value)}" for name, value in named)
+            lines.append(
+                f"Row {label} is recorded, but could not be matched to the similar run at "
+                f"{settings}, which stays pending. If that was its plan, withdraw it."
             )
+        return first_lines(lines)
+
+    def _outside(self, frame: pd.DataFrame, rows: list[Run]) -> str:
+        points = self.points(rows)
+        # A retired category is no slip: the study says that runs may have it.
+        levels = list(self.space.cat_levels)
+        points[:, levels] = np.minimum(points[:, levels], self.space.box()[1, levels])
+        outside = np.flatnonzero(~self.space.allows(points))
+        if not len(outside):
+            return ""
+        others = f", as are {len(outside) - 1} more outside the bounds" * (len(outside) > 1)
+        return (
+            f"Row {frame.index[outside[0]]}{self.space.objection(points[outside[0]])}. "
+            f"The row is used all the same{others}."
+        )

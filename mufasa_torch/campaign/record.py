@@ -3,19 +3,29 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.checks import is_number, listed
+from mufasa_torch.campaign.gaps import (
+    FAILED,
+    NOT_MEASURED,
+    PENDING,
+    WORDS,
+    Gap,
+    Gaps,
+    is_value,
+    settle,
+    status_column,
+)
+from mufasa_torch.campaign.gaps import Status as Status
+from mufasa_torch.campaign.gaps import Values as Values
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
 from mufasa_torch.campaign.tables import Cell, numbers, plain, require
 from mufasa_torch.execution.outcome import Outcome
-
-Status = Literal["pending", "done", "failed"]
-Values = tuple[float | None, ...]
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -26,7 +36,7 @@ class Run:
     source: int
     cost: float
     status: Status = "pending"
-    values: Values = ()  # One for each outcome, None where it is missing. Empty without any.
+    values: Values = ()  # One for each outcome, None where it is missing. Empty unless done.
     told: Values = ()  # The same as they were told, if some are wild and so count as missing.
     noise: float | None = None  # The variance of the first.
     failure_reason: str | None = None
@@ -35,9 +45,40 @@ class Run:
     attempts: int = 0  # How often `Campaign.run` has begun it.
     ticket: str | None = None  # The name of its receipt, while one is awaited.
     id: int = 0  # From 1 up, given once by the ledger that takes the run in, and never reused.
+    gaps: Gaps = ()  # Why each of the values is missing. Empty if none is.
 
     def value(self, outcome: int) -> float | None:
         return self.values[outcome] if self.values else None
+
+    def gap(self, outcome: int) -> Gap | None:
+        """Why the run has no value of an outcome; None if it has. A wild value has failed."""
+        if self.value(outcome) is not None:
+            return None
+        if self.status == PENDING:
+            return PENDING
+        return (self.gaps[outcome] if self.gaps else None) or FAILED
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether a result is still to come, of some outcome or of all."""
+        return self.status == PENDING or PENDING in self.gaps
+
+    def answered_by(self, row: "Run") -> "Run":
+        """A told row in this run's place. The values that the run has already are kept."""
+        row = replace(row, id=self.id, labels=self.labels | row.labels)
+        if not (known := self.told or self.values):
+            return row
+        cells = [
+            next(cell for cell in (row.value(at), y, row.gap(at)) if cell is not None)
+            for at, y in enumerate(known)
+        ]
+        noise = self.noise if row.noise is None else row.noise
+        return replace(row, noise=noise, failure_reason=None).with_results(cells)
+
+    def with_results(self, cells: Sequence[Any]) -> "Run":
+        """The run with a number, a `Gap` or a blank for each outcome, as `settle` reads them."""
+        status, values, gaps = settle(cells)
+        return replace(self, status=status, values=values, gaps=gaps if any(gaps) else (), told=())
 
     def finished(self, spec: Spec, outcome: Outcome) -> "Run":
         """The run with its result, which is a failure unless it holds a finite number."""
@@ -52,7 +93,15 @@ class Run:
             labels = {name: cell for name, cell in response.items() if name not in taken}
             run = replace(run, labels={n: c for n, c in labels.items() if _is_cell(c)} | run.labels)
         if values := read_values(names, response):
-            return replace(run, status="done", values=values)
+            # A function that gives no number has failed to, unless it says otherwise. A cheap
+            # source need not name an outcome that it does not compute.
+            absent = FAILED if self.source == spec.target_id else NOT_MEASURED
+            gaps = (
+                WORDS.get(str(told[name]), FAILED) if name in told else absent for name in names
+            )
+            return run.with_results(
+                [g if y is None else y for y, g in zip(values, gaps, strict=True)]
+            )
         return replace(
             run, status="failed", failure_reason=outcome.reason or _lack(names, response)
         )
@@ -74,28 +123,49 @@ def runs_of(
     points = map(tuple, space.read(frame).tolist())
     costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
     known = {*space.names, *RESERVED_COLUMNS, *spec.outcomes}
-    labels = {str(name): frame[name].tolist() for name in frame.columns if name not in known}
-    names = [] if pending else spec.outcomes
-    results = np.reshape([numbers(frame[name]) for name in names], (len(names), len(frame))).T
+    labels: list[dict[str, Cell]] = [{} for _ in sources]
+    for name in (name for name in frame.columns if name not in known):
+        for own, cell in zip(labels, frame[name].tolist(), strict=True):
+            if cell is not None and (type(cell) is str or (cell := plain(cell)) is not None):
+                own[str(name)] = cell
+    columns = [[PENDING] * len(frame) if pending else result_cells(frame[n]) for n in spec.outcomes]
     reasons = list(frame.get("failure_reason", [None] * len(frame)))
 
     runs = []
-    rows = zip(points, sources, costs, results.tolist(), strict=True)
-    for i, (point, source, cost, values) in enumerate(rows):
+    rows = zip(points, sources, costs, zip(*columns, strict=True), strict=True)
+    for i, (point, source, cost, cells) in enumerate(rows):
         if cost is None:
             cost = space.cost(spec.sources[source], point)
-        own: dict[str, Cell] = {
-            name: cell for name, cells in labels.items() if (cell := plain(cells[i])) is not None
-        }
-        if values and all(map(math.isfinite, values)):  # As `finished` has it, far sooner.
-            runs.append(
-                Run(point, source, cost, "done", tuple(values), noise=noises[i], labels=own)
-            )
+        if all(map(is_value, cells)):  # As `with_results` has it, far sooner.
+            runs.append(Run(point, source, cost, "done", cells, (), noises[i], labels=labels[i]))
             continue
-        run = Run(point, source, cost, noise=noises[i], labels=own)
-        outcome = Outcome(dict(zip(names, values, strict=True)), str(plain(reasons[i]) or ""))
-        runs.append(run if pending else run.finished(spec, outcome))
+        run = Run(point, source, cost, noise=noises[i], labels=labels[i]).with_results(cells)
+        if run.status == FAILED:
+            lack = _lack(spec.outcomes, dict(zip(spec.outcomes, cells, strict=True)))
+            run = replace(run, failure_reason=str(plain(reasons[i]) or lack))
+        runs.append(run)
     return runs
+
+
+def result_cells(column: pd.Series) -> list[Any]:
+    """The cells of an outcome: floats, with NaN for a blank, and the words of `Gap`."""
+    if pd.api.types.is_any_real_numeric_dtype(column):
+        return list(numbers(column).tolist())
+    cells = column.tolist()
+    is_word = [isinstance(cell, str) and cell in WORDS for cell in cells]
+    values = numbers(column.astype(object).mask(is_word)).tolist()
+    return [cell if word else y for cell, word, y in zip(cells, is_word, values, strict=True)]
+
+
+def status_columns(outcomes: Sequence[str], runs: Sequence[Run]) -> dict[str, list[Gap | None]]:
+    """Why values are missing, for each outcome in which an empty cell would not always tell."""
+    # Empty cells alone would make the run pending or failed, and beside a value say "not measured".
+    telling = [(run, set(run.values) == {None}) for run in runs if run.gaps]
+    return {
+        status_column(name): [run.gap(at) for run in runs]
+        for at, name in enumerate(outcomes)
+        if any(is_empty or run.gaps[at] in (FAILED, PENDING) for run, is_empty in telling)
+    }
 
 
 def misnaming(spec: Spec, run: Run, outcome: Outcome, known: Collection[str], is_new: bool) -> str:
@@ -143,7 +213,9 @@ def _lack(names: Sequence[str], response: float | Mapping[str, Cell]) -> str:
     if isinstance(response, Mapping):
         if set(response) != set(names):
             return f"the result has no value for {listed(names)}: it was {response}"
-        response = response[names[0]] if len(names) == 1 else response  # type: ignore[assignment]
+        if len(names) > 1:
+            return "no outcome has a value"
+        response = response[names[0]]  # type: ignore[assignment]
     elif math.isfinite(response):
         return f"the result was {response}, and not a mapping with {listed(names)}"
     return f"the response was {response}"

@@ -5,22 +5,26 @@ header, a column for each source, words among the results, and a row of totals.
 """
 
 import math
+import re
 import warnings
 from collections.abc import Collection, Iterator, Sequence
 from itertools import islice
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from mufasa_torch.campaign import gaps
 from mufasa_torch.campaign.checks import is_number, listed
-from mufasa_torch.campaign.kinds import AMOUNT, input_kinds, result_kind
+from mufasa_torch.campaign.kinds import AMOUNT, cost_kind, input_kinds, result_kinds
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
+from mufasa_torch.campaign.record import result_cells
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, as_frame, plain
 from mufasa_torch.io.columns import Number, NumberParser, make_parsers
 from mufasa_torch.io.grid import MAX_NOTE_ROWS
-from mufasa_torch.io.names import match_names
-from mufasa_torch.io.numbers import readings
+from mufasa_torch.io.header import Naming, read_unit, rivalry
+from mufasa_torch.io.names import last_unit, match_names
 from mufasa_torch.io.problems import first_lines
 from mufasa_torch.io.text import trim
 from mufasa_torch.io.words import names_a_summary
@@ -37,7 +41,9 @@ def tidy_runs(
     results: bool,
     stacklevel: int = 1,
 ) -> pd.DataFrame:
-    """A row for each run, with the inputs, "source" and, if `results`, each outcome as a number.
+    """A row for each run, with the inputs, "source" and, if `results`, each outcome.
+
+    An outcome is a number, a `Gap` or blank. The frame's `attrs` hold the header's "units".
 
     Args:
         table: What the user gave.
@@ -51,26 +57,35 @@ def tidy_runs(
         table = list(islice(table, _MOST_ROWS + 1))
     if isinstance(table, Sequence | pd.DataFrame) and len(table) > _MOST_ROWS:
         raise ValueError(f"Too many runs: more than the limit of {MAX_RUNS:,}.")
-    frame, is_wide = _named(table, spec, labels, known, results)
     doubts: list[str] = []
+    frame, is_wide, units = _named(table, spec, labels, known, results, doubts)
     if results and "cost" not in frame:
-        frame = _with_cost(frame, [*spec.input_names, *spec.outcomes, *spec.source_names, *labels])
+        taken = [*spec.input_names, *spec.outcomes, *spec.source_names, *labels]
+        frame = _with_cost(frame, taken, units)
     frame = _without_summaries(frame, spec, doubts)
     if is_wide:
         frame = _lengthened(frame, spec)
     check_limit(len(frame), MAX_RUNS, "runs")
     if results:
-        frame = _with_numbers(frame, spec, doubts)
+        frame = _with_numbers(frame, spec, units | spec.units, doubts)
+        frame = _with_marks(frame, spec, labels, doubts)
     if doubts:
         warnings.warn(first_lines(doubts), stacklevel=stacklevel + 1)
+    frame.attrs = {"units": units}
     return frame
 
 
 def _named(
-    table: Table, spec: Spec, labels: Collection[str], known: Collection[str], results: bool
-) -> tuple[pd.DataFrame, bool]:
-    """The table with the campaign's names on its columns, and whether it is a wide one."""
-    columns = list(as_frame(table).columns)
+    table: Table,
+    spec: Spec,
+    labels: Collection[str],
+    known: Collection[str],
+    results: bool,
+    doubts: list[str],
+) -> tuple[pd.DataFrame, bool, dict[str, str]]:
+    """The table with the campaign's names on its columns, whether it is wide, and its units."""
+    given = as_frame(table)
+    columns = list(given.columns)
     texts = list(map(str, columns))
     outcomes = spec.outcomes if results else []
     required = [*spec.input_names, "source", *(outcomes if len(outcomes) == 1 else [])]
@@ -85,8 +100,22 @@ def _named(
     if repeated := [name for name in dict.fromkeys(wanted) if names.count(name) > 1]:
         raise ValueError(f"The table has more than one column {listed(repeated)}.")
     headings = {name: columns[names.index(name)] for name in wanted if name in names}
-    frame = as_frame(table, [headings.get(name, name) for name in required])
+    defaults = {item.name: item.default for item in spec.inputs if item.default is not None}
+    # A column that holds the name of the only source may hold those of others too.
+    if len(spec.sources) == 1 and "source" in required and "source" not in headings:
+        defaults |= {} if given.isin([spec.target]).any(axis=None) else {"source": spec.target}
+    frame = as_frame(table, [headings.get(name, name) for name in required if name not in defaults])
     renamed = frame.rename(columns={heading: name for name, heading in headings.items()})
+    for name, default in defaults.items():
+        own = renamed.get(name, pd.Series(None, index=renamed.index)).astype(object)
+        renamed[name] = own.where(own.notna(), default)
+    kinds = input_kinds(spec.inputs, spec.units) | result_kinds(spec)
+    units: dict[str, str] = {}
+    for name in filter(kinds.__contains__, headings):
+        unit, causes = read_unit(name, str(headings[name]), "", kinds[name], Naming())
+        causes += filter(None, [rivalry(name, texts, names)])
+        doubts += [f"Column {name!r}: {cause}." for cause in causes]
+        units |= {name: unit} if unit else {}
     if len(outcomes) > 1:
         # A record may lack a key that the frame, which has a column for it, would show as NaN.
         rows = table if isinstance(table, Sequence) else [frame] * len(frame)
@@ -100,25 +129,28 @@ def _named(
                     "name, or write NaN for a value that is missing."
                 )
         renamed = renamed.assign(**{name: math.nan for name in outcomes if name not in renamed})
-    return renamed, is_wide
+    return renamed, is_wide, units
 
 
-def _with_cost(frame: pd.DataFrame, taken: Collection[str]) -> pd.DataFrame:
+def _with_cost(frame: pd.DataFrame, taken: Collection[str], units: dict[str, str]) -> pd.DataFrame:
     """The table with a copy of its one numeric column such as `cost (h)`, called "cost"."""
     spare = [name for name in frame.columns if name not in taken]
     names = match_names(list(map(str, spare)), ["cost"])
     if names.count("cost") != 1:
         return frame
     costs = frame[spare[names.index("cost")]]
-    is_numeric = any(readings(str(plain(cost))) for cost in costs)
-    return frame.assign(cost=costs) if is_numeric else frame
+    if not any(re.search(r"^\W*\d", str(plain(cost))) for cost in costs):
+        return frame
+    if unit := last_unit(str(costs.name)):
+        units["cost"] = unit
+    return frame.assign(cost=costs)
 
 
 def _without_summaries(frame: pd.DataFrame, spec: Spec, doubts: list[str]) -> pd.DataFrame:
     """The table without its rows of totals, which are labelled so and cannot be runs."""
     kinds = input_kinds(spec.inputs)
     numeric = [name for name, kind in kinds.items() if isinstance(kind, Number)]
-    choices = {item.name: item.values for item in spec.inputs if item.values}
+    choices = {item.name: item.values for item in spec.inputs if item.type == "categories"}
     if "source" in frame:
         choices["source"] = tuple(spec.source_names)
 
@@ -171,10 +203,12 @@ def _lengthened(frame: pd.DataFrame, spec: Spec) -> pd.DataFrame:
     return long
 
 
-def _with_numbers(frame: pd.DataFrame, spec: Spec, doubts: list[str]) -> pd.DataFrame:
+def _with_numbers(
+    frame: pd.DataFrame, spec: Spec, units: dict[str, str], doubts: list[str]
+) -> pd.DataFrame:
     """The table with the text among its results read as it is in a file."""
     told = frame[spec.response].tolist()
-    kinds = dict.fromkeys(spec.outcomes, result_kind(spec)) | {"cost": AMOUNT, "noise": AMOUNT}
+    kinds = result_kinds(spec) | {"cost": cost_kind(units), "noise": AMOUNT}
     frame = frame.copy()
     for name in filter(frame.__contains__, kinds):
         frame[name] = _parsed(frame[name], kinds[name], doubts)
@@ -185,6 +219,29 @@ def _with_numbers(frame: pd.DataFrame, spec: Spec, doubts: list[str]) -> pd.Data
         for reason, cell in zip(given, told, strict=True)
     ]
     return frame
+
+
+def _with_marks(
+    frame: pd.DataFrame, spec: Spec, labels: Collection[str], doubts: list[str]
+) -> pd.DataFrame:
+    """The table with the gaps that its other columns state, such as `failed` and `status`."""
+    own = {*spec.input_names, *spec.outcomes, *labels, "source", "cost", "noise", "failure_reason"}
+    others = {
+        str(name): list(map(plain, frame[name].tolist())) for name in frame if name not in own
+    }
+    if not others:
+        return frame
+    results = {name: result_cells(frame[name]) for name in spec.outcomes}
+    marks = gaps.find_marks(others, {})
+    marked = gaps.marked_rows(others, marks)
+    for at, heading, cause, _ in gaps.heed(results, others, marks, marked):
+        doubts.append(f"Row {frame.index[at]}, column {heading!r}: {cause}.")
+    reasons = frame["failure_reason"].tolist()
+    for at, (_, heading) in marked.items():
+        reasons[at] = plain(reasons[at]) or f"the column {heading!r} says {others[heading][at]!r}"
+    changed = results | {"failure_reason": reasons}
+    frame = frame.drop(columns=list(map(gaps.status_column, results)), errors="ignore")
+    return frame.assign(**{n: np.array(cells, dtype=object) for n, cells in changed.items()})
 
 
 def _parsed(column: pd.Series, kind: Number, doubts: list[str]) -> pd.Series:
@@ -201,7 +258,9 @@ def _parsed(column: pd.Series, kind: Number, doubts: list[str]) -> pd.Series:
             try:
                 cells[at] = parser(cell)
             except ValueError as error:
-                raise ValueError(f"{where}: {str(error).partition(', or name')[0]}.") from None
+                # What only a command or a study file can settle is no advice here.
+                cause = re.split(", or name the|, or write cost", str(error))[0]
+                raise ValueError(f"{where}: {cause}.") from None
             if cell in parser.doubts:
                 doubts.append(f"{where}: {parser.doubts[cell]}.")
     return pd.Series(cells, index=column.index, name=column.name, dtype=object)

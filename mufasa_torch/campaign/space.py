@@ -62,7 +62,7 @@ class Space:
 
     def allows(self, points: np.ndarray) -> np.ndarray:
         """`n` flags for the points that lie within the bounds and meet the constraints."""
-        return np.hstack([self.inside(points), self._meets(points)]).min(axis=1)
+        return np.hstack([self.inside(points), self.meets(points)]).min(axis=1)
 
     def objection(self, point: np.ndarray) -> str:
         """Why a point is not allowed, in words that follow the name of its row."""
@@ -70,7 +70,7 @@ class Space:
             if not inside:
                 ends = f"{item.low:g} to {item.high:g}"
                 return f", column {item.name!r}: {x:g} lies outside the bounds, {ends}"
-        return f": it breaks the constraint {self.constraints[self._meets(point).argmin()].text!r}"
+        return f": it breaks the constraint {self.constraints[self.meets(point).argmin()].text!r}"
 
     def system(self) -> tuple[np.ndarray, np.ndarray]:
         """The constraints as `matrix @ encoded >= limits`, in which an equality is two rows."""
@@ -146,6 +146,11 @@ class Space:
             points[..., column] = np.round(item.low + steps * item.step, digits)
         return np.clip(points, *box)
 
+    def nearest_levels(self, points: np.ndarray) -> np.ndarray:
+        """The encoded points, with each discrete input at the nearest value that it takes."""
+        encoded = self.encode(points)
+        return np.where(self.is_discrete, encoded.round(), encoded)
+
     def scale(self) -> np.ndarray:
         """The encoded bounds (`2 x d`), with a constant column given a width to divide by."""
         low, high = self.encode(self.box())
@@ -187,13 +192,15 @@ class Space:
         low, high = self.encode(self.box(source))
         return np.where(self.has_step, [np.ceil(low), np.floor(high)], [low, high])
 
-    def _meets(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point meets each constraint, `n x c`."""
+    def meets(self, points: np.ndarray, *, exactly: bool = False) -> np.ndarray:
+        """Whether each point meets each constraint, `n x c`; an equality, perhaps `exactly`."""
         excess = points @ self._weights.T - [each.limit for each in self.constraints]
         size = np.abs(self._weights) @ np.ptp(self.box(), axis=0)
         is_equality = [each.is_equality for each in self.constraints]
         return np.where(
-            is_equality, abs(excess) <= ROUNDING_TOLERANCE * size, excess >= -1e-8 * size
+            is_equality,
+            abs(excess) <= (1e-8 if exactly else ROUNDING_TOLERANCE) * size,
+            excess >= -1e-8 * size,
         )
 
     def _in_logarithms(self, constraint: Linear, weights: np.ndarray) -> np.ndarray:

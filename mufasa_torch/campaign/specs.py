@@ -120,10 +120,8 @@ class Spec:
             "reference_point": self.goals.reference,
             "threshold": self.goals.threshold,
             "warp": self.warp,
-        } | {
-            key: value
-            for key, value in [("units", dict(self.units)), ("title", self.title)]
-            if value
+            "units": dict(self.units),
+            "title": self.title,
         }
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 
 from mufasa_torch.campaign.checks import listed
+from mufasa_torch.campaign.gaps import FAILED, NOT_MEASURED, Gap
 from mufasa_torch.campaign.goals import Goal
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
@@ -25,7 +26,7 @@ VERSION = 3  # Each version only adds keys, for which an older file takes the de
 # The keys that are no arguments of `Campaign`.
 _STATE = {
     *("format", "version", "covar_module"),
-    *("last_id", "runs", "retracted", "fit", "outcome_fits"),
+    *("notes", "last_id", "runs", "retracted", "fit", "outcome_fits"),
 }
 
 NonNegative = Annotated[float, Field(ge=0)]
@@ -49,6 +50,7 @@ class SavedRun(Strict):
     cost: NonNegative
     response: float | None = None
     outcomes: dict[str, float] = Field(default_factory=dict)  # The values of the others.
+    missing: dict[str, Gap] = Field(default_factory=dict)  # Why a run that is done lacks the rest.
     noise: NonNegative | None = None
     failure_reason: str | None = None
     candidate: Annotated[int, Field(ge=0)] | None = None
@@ -58,7 +60,9 @@ class SavedRun(Strict):
 
     @model_validator(mode="after")
     def _has_response_if_done(self) -> Self:
-        if (self.response is not None or bool(self.outcomes)) != (self.status == "done"):
+        if (self.response is not None or bool(self.outcomes or self.missing)) != (
+            self.status == "done"
+        ):
             raise ValueError(f"a run that is {self.status} has the response {self.response}")
         return self
 
@@ -100,6 +104,7 @@ class SavedCampaign(Strict):
     title: str = ""
     seed: int
     covar_module: str | None = None  # The name of its class.
+    notes: list[str] = []
     last_id: Annotated[int, Field(ge=0)] = 0  # A run that was withdrawn may have had it.
     runs: Annotated[list[SavedRun], Field(max_length=MAX_RUNS)]
     retracted: list[SavedRun] = []
@@ -131,8 +136,7 @@ class SavedCampaign(Strict):
                     f"again: Campaign.load(path, costs={{{name!r}: function}})."
                 )
             specs[name] = dict(source) | {"cost": costs.get(name, source.cost)}
-        unset = {key for key in ("units", "title") if not getattr(self, key)}
-        return {key: value for key, value in self if key not in _STATE | unset} | {"sources": specs}
+        return {key: value for key, value in self if key not in _STATE} | {"sources": specs}
 
 
 def describe(planner: Planner) -> SavedCampaign:
@@ -149,6 +153,7 @@ def describe(planner: Planner) -> SavedCampaign:
         **arguments,
         seed=planner.seed,
         covar_module=_kernel_name(planner),
+        notes=planner.ledger.notes,
         last_id=planner.ledger.last_id,
         runs=[],
         fit=fit,
@@ -168,6 +173,7 @@ def saved_runs(ledger: Ledger, runs: Sequence[Run]) -> Iterator[SavedRun]:
             inputs=ledger.space.named(run.point),
             source=ledger.spec.sources[run.source].name,
             **_value_fields(ledger.spec.outcomes, run.values),
+            missing={n: gap for n, gap in zip(ledger.spec.outcomes, run.gaps, strict=False) if gap},
             **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
 
@@ -187,7 +193,7 @@ def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     if repeated := [number for number, count in ids.items() if count > 1]:
         raise ValueError(f"More than one run has the id {repeated[0]}.")
     ledger.check_room(runs)
-    ledger.last_id = campaign.last_id
+    ledger.last_id, ledger.notes = campaign.last_id, campaign.notes
     ledger.number((*runs, *retracted))
     ledger.runs, ledger.retracted = runs, retracted
     ledger.collect(receipts)
@@ -208,11 +214,22 @@ def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
         Run(
             tuple(point),
             ledger.spec.source_id(run.source),
-            values=read_values(outcomes, {outcomes[0]: run.response, **run.outcomes}),
+            **_result_fields(outcomes, run),
             **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
         for point, run in zip(points.tolist(), saved, strict=True)
     )
+
+
+def _result_fields(outcomes: Sequence[str], run: SavedRun) -> dict[str, Any]:
+    if run.status != "done":
+        return {}
+    values = (run.response, *map(run.outcomes.get, outcomes[1:]))
+    # Versions 1 and 2 do not say why a value is missing. A function had failed to give it.
+    unstated = FAILED if run.attempts else NOT_MEASURED
+    pairs = zip(outcomes, values, strict=True)
+    gaps = tuple(run.missing.get(name, unstated) if y is None else None for name, y in pairs)
+    return {"values": values, "gaps": gaps if any(gaps) else ()}
 
 
 def read(path: Path) -> SavedCampaign:

@@ -85,6 +85,8 @@ def plain(value: Any) -> Cell:
 
 
 def _number(value: Any) -> float | None:
+    if type(value) is float:
+        return value
     if getattr(value, "ndim", None) == 0:  # A NumPy scalar, or a tensor of one number.
         value = value.item()
     if isinstance(value, Real | Decimal) and not isinstance(value, bool):

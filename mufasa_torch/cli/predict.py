@@ -43,7 +43,8 @@ def predict(
         described = read_study(study, decimal=mark)
         check_output(out, study, runs, points, described.pool_path)
         table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
-        wanted = read_points(points, described.spec, decimal=mark, sheet=points_sheet)
+        described.spec.units.update(table.units | described.spec.units)  # The points must agree.
+        wanted = read_points(points, described, decimal=mark, sheet=points_sheet)
         campaign = build_campaign(described, table, seed)
         found = with_predictions(wanted, campaign, described.spec, interval)
         text = format_rows([list(found.columns), *found.itertuples(index=False)]).encode()

@@ -8,7 +8,7 @@ from typer import Option
 
 from mufasa_torch.campaign.checks import check_tolerance
 from mufasa_torch.campaign.files import read_study
-from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table
+from mufasa_torch.campaign.files.runs import build_campaign, read_runs_table, told_rows
 from mufasa_torch.cli import options
 from mufasa_torch.cli.messages import plain_errors
 from mufasa_torch.cli.outputs import check_output
@@ -35,7 +35,6 @@ def report(
         described = read_study(study, decimal=mark)
         check_output(out, study, runs, described.pool_path)
         table = read_runs_table(runs, described, decimal=mark, sheet=sheet)
-        results = zip(*(table.columns[name] for name in described.spec.outcomes), strict=True)
-        told = [row for row, y in zip(table.rows, results, strict=True) if set(y) != {None}]
-        build_campaign(described, table, seed).report(out, tolerance=tolerance, row_labels=told)
+        campaign = build_campaign(described, table, seed)
+        campaign.report(out, tolerance=tolerance, row_labels=told_rows(table, described))
     typer.echo(f"The report is in {out}.")

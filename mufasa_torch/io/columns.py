@@ -3,13 +3,22 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
-from mufasa_torch.io.numbers import PLAIN, Mark, is_ambiguous, marks_shown, readings, settle
+from mufasa_torch.io.numbers import (
+    PLAIN,
+    Mark,
+    Readings,
+    is_ambiguous,
+    marks_shown,
+    readings,
+    settle,
+)
 from mufasa_torch.io.rows import Cell, as_text
 from mufasa_torch.io.text import fold, listing, quote
-from mufasa_torch.io.words import says_no_value
+from mufasa_torch.io.units import CURRENCY, SECONDS, is_duration, seconds, split_unit, standard
+from mufasa_torch.io.words import says_failure, says_no_value
 
 
 @dataclass(frozen=True)
@@ -21,10 +30,27 @@ class Text:
 
 @dataclass(frozen=True)
 class Choice:
-    """A column whose cells each spell one of `values`, and read as that value."""
+    """A column whose cells each spell one of `values`, and read as that value.
+
+    Attributes:
+        implied: Whether a header may lack it. It is then the column that holds such values, or
+            else the title of the sheet, or else its only value.
+        takes_others: Whether a cell that spells none of them is read as it is, and is no error.
+        hint: What to tell someone whose cell is empty.
+    """
 
     values: Sequence[str | float]
     optional: bool = False
+    implied: bool = False
+    takes_others: bool = False
+    hint: str = ""
+
+    def find(self, text: str) -> str | float | None:
+        """As `match`, with None for a text that spells no single value."""
+        try:
+            return self.match(text)
+        except ValueError:
+            return None
 
     def match(self, text: str) -> str | float:
         """The value that a text spells: exactly, else but for case and spaces, else as a number.
@@ -53,7 +79,7 @@ def _same_number(label: str, text: str) -> bool:
 class NoValue(NamedTuple):
     """What a cell such as `#N/A` is read as, and the words that tell its writer so."""
 
-    value: float | None
+    value: float | str | None
     meaning: str
 
 
@@ -65,15 +91,21 @@ class Number:
         words: The values of the words, in lower case, that may stand in for a number.
             The empty word allows empty cells in a column that must be present.
         no_value: How to read a cell that says it has no value. By default it is an error.
+        failure: How to read one that says something went wrong, if not in the same way.
+        unit: The unit, which a cell may repeat after its number.
+        is_cost: Whether a cell may have a currency, or be a duration such as `1:30:00`.
         scale: A magnitude that the column is known to reach, which helps to settle `1,234`.
         hint: What to tell someone whose cell is not a number.
     """
 
     optional: bool = False
-    words: Mapping[str, float | None] = field(default_factory=dict)
+    words: Mapping[str, float | str | None] = field(default_factory=dict)
     no_value: NoValue | None = None
     scale: float = 0.0
     hint: str = ""
+    failure: NoValue | None = None
+    unit: str = ""
+    is_cost: bool = False
 
 
 Kind = Text | Choice | Number
@@ -91,7 +123,9 @@ class NumberParser:
         self.kind = kind
         texts = {cell for cell in cells if isinstance(cell, str)}
         plain = set(filter(PLAIN.fullmatch, texts))
-        self.found = {cell: readings(as_text(cell)) for cell in texts - plain}
+        self.doubts: dict[Cell, str] = {}
+        self.currencies: set[str] = set()
+        self.found = {cell: self._readings(as_text(cell)) for cell in texts - plain}
         self.marks = marks_shown(self.found.values())
         if plain:
             self.marks.add(".")
@@ -103,12 +137,13 @@ class NumberParser:
         self.largest = max([kind.scale, *map(abs, known)])
         # Beside values like 79, or bounds of 0 and 100, 81% may well be meant as 81.
         self.in_percent = self.largest > max(2, 10 * max(map(abs, percentages), default=0))
-        self.doubts: dict[Cell, str] = {}
 
-    def __call__(self, cell: Cell) -> float | None:
+    def __call__(self, cell: Cell) -> float | str | None:
         if not isinstance(cell, str) or cell not in self.found:
             return float(cell)
         found = self.found[cell]
+        if len(self.currencies) > 1 and CURRENCY.search(cell):
+            raise ValueError(f"the column mixes {listing(sorted(self.currencies))}; use one unit")
         if is_ambiguous(found):
             return settle(cell, found, self.marks, self.largest)
         if found:
@@ -124,14 +159,42 @@ class NumberParser:
         if (word := fold(as_text(cell))) in self.kind.words:
             return self.kind.words[word]
         if self.kind.no_value and says_no_value(word):
-            self.doubts[cell] = f"{quote(cell)} {self.kind.no_value.meaning}"
-            return self.kind.no_value.value
+            reading = (says_failure(word) and self.kind.failure) or self.kind.no_value
+            self.doubts[cell] = f"{quote(cell)} {reading.meaning}"
+            return reading.value
+        if self.kind.is_cost and is_duration(word):
+            return self._duration(cell, word)
         if cell.startswith("="):
             raise ValueError(
                 f"{quote(cell)} is a formula whose result was not saved; "
                 "recalculate the file in a spreadsheet, and save it"
             )
         raise ValueError(f"{quote(cell)} is not a number{self.kind.hint}")
+
+    def _readings(self, text: str) -> Readings:
+        """Those of a number, or of one with the column's unit or a currency beside it."""
+        if found := readings(text):
+            return found
+        number, unit = split_unit(text)
+        if self.kind.is_cost and CURRENCY.fullmatch(unit) and (found := readings(number)):
+            self.currencies |= {standard(each) for each in (unit, self.kind.unit) if each}
+            return found
+        return readings(number) if unit and standard(unit) == standard(self.kind.unit) else {}
+
+    def _duration(self, cell: str, text: str) -> float:
+        unit = standard(self.kind.unit)
+        if unit not in SECONDS:
+            raise ValueError(
+                f"{quote(cell)} is a duration, and the unit of the costs is not known to be one; "
+                'head the column like "cost (h)", or write cost = "h" (or "min", or "s") under '
+                "[units] in the study file"
+            )
+        if text.count(":") == 1:
+            is_long = SECONDS[unit] >= SECONDS["h"]
+            parts = "hours and minutes" if is_long else "minutes and seconds"
+            self.doubts[cell] = f"{quote(cell)} is read as {parts}; write h:mm:ss to be sure"
+            text = f"{text}:00" if is_long else f"0:{text}"
+        return seconds(text) / SECONDS[unit]
 
 
 def make_parsers(
@@ -155,10 +218,14 @@ def make_parsers(
     return parsers, decimal or ("," if marks == {","} else ".")
 
 
+def _match_or_keep(kind: Choice, text: str) -> str | float:
+    return text if (value := kind.find(text)) is None else value
+
+
 def _parser(kind: Kind, cells: Sequence[Cell]) -> Parser:
     if isinstance(kind, Number):
         return NumberParser(kind, cells)
     if isinstance(kind, Choice):
-        match = cache(kind.match)
+        match = cache(partial(_match_or_keep, kind) if kind.takes_others else kind.match)
         return lambda cell: match(as_text(cell))
     return as_text

@@ -4,20 +4,20 @@ A table has one block until someone appends or pastes more rows together with th
 Those rows may differ in separator and column order, so each header starts afresh.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
 from typing import NamedTuple
 
+from mufasa_torch.io.encodings import WESTERN, code_page_name, detect_encoding, phrases_shown
 from mufasa_torch.io.formats import refuse_other_formats
 from mufasa_torch.io.names import Wanted, match_names
-from mufasa_torch.io.rows import Row, as_text, has_more_rows, text_rows, trimmed
+from mufasa_torch.io.rows import Row, as_text, has_more_rows, may_end_header, text_rows, trimmed
 from mufasa_torch.io.text import (
     MEGABYTE,
     FileError,
     decode,
-    detect_encoding,
     fold,
     listing,
     quote,
@@ -48,7 +48,10 @@ class Block:
 
     header: Row
     form: int  # the first of the wanted forms that the header has
+    place: str  # the file, and the sheet of a workbook
     rows: list[Row] = field(default_factory=list)
+    title: list[Row] = field(default_factory=list)  # what stands above the first header
+    sheet: str = ""
 
 
 @dataclass
@@ -57,10 +60,13 @@ class Grid:
 
     name: str  # the file, and the sheet of a workbook
     blocks: list[Block]
+    encoding: str | None = None
 
 
 class MissingHeaderError(FileError):
     """No row of a file or sheet names all the required columns."""
+
+    column: str = ""  # The first that the likeliest row lacks.
 
 
 def read_grid(
@@ -70,22 +76,31 @@ def read_grid(
     sheet: str | None = None,
     limit: int = MAX_TABLE_BYTES,
     row_limit: RowLimit | None = None,
+    encoding: str | None = None,
+    choose_sheets: Callable[[dict[str, list[Block]]], list[str]],
 ) -> Grid:
     """Read a table of at most `limit` bytes, whose header is any row that has what is `wanted`.
 
-    The format is told from the content, so a file's extension does not matter.
+    The format is told from the content, so a file's extension does not matter. `encoding` is
+    that of a text which is not Unicode. Of several sheets with such a header, `choose_sheets`
+    names those that are read as one table, or raises.
     """
     data = read_bytes(path, limit)
     if is_workbook(data):
-        return _read_workbook(data, path, wanted, sheet, limit, row_limit)
+        found = _read_sheets(data, path, wanted, sheet, limit, row_limit)
+        titles = choose_sheets(found) if len(found) > 1 else list(found)
+        name = f"{path}, sheet{'s' * (len(titles) > 1)} {listing(titles)}" if titles else str(path)
+        return Grid(name, [block for title in titles for block in found[title]])
     refuse_other_formats(data, path)
-    encoding = detect_encoding(data)
-    # Code pages cannot be told apart, so every message about the file owns up to the guess.
-    name = f"{path} (as Windows-1252)" if encoding == "cp1252" else str(path)
-    text = decode(data, encoding, path)
+    stated, encoding = encoding, detect_encoding(data, wanted.phrases, encoding)
+    # Code pages cannot be told apart for sure, so every message about the file owns up to one.
+    page = code_page_name(encoding)
+    name, text = f"{path} (as {page})" if page else str(path), decode(data, encoding, path)
+    if page and encoding != WESTERN and not stated and not phrases_shown(text, wanted.phrases):
+        warn(f"{name}: the encoding is a guess; save the file as UTF-8 to be sure")
     if row_limit and has_more_rows(text, row_limit.most + MAX_NOTE_ROWS + MAX_TITLE_ROWS, wanted):
         raise row_limit.refusal(name)
-    return Grid(name, _blocks(text_rows(text, wanted, name), wanted, name, row_limit))
+    return Grid(name, _blocks(text_rows(text, wanted, name), wanted, name, row_limit), encoding)
 
 
 def _form_of(row: Row, wanted: Wanted) -> int | None:
@@ -96,6 +111,19 @@ def _form_of(row: Row, wanted: Wanted) -> int | None:
     return missing.index([]) if [] in missing else None
 
 
+def _with_row_above(
+    title: list[Row], row: Row, form: int | None, wanted: Wanted
+) -> tuple[Row, int | None]:
+    """A header of two rows, the upper taken off `title`, if that is a better one than `row`."""
+    upper, lower = (list(map(as_text, each.cells)) for each in (title[-1], row))
+    if may_end_header(upper, lower):
+        joined = row._replace(cells=[*wanted.joined(upper, lower)])
+        if (better := _form_of(joined, wanted)) is not None and (form is None or better < form):
+            title.pop()
+            return joined, better
+    return row, form
+
+
 def _blocks(rows: Iterable[Row], wanted: Wanted, name: str, limit: RowLimit | None) -> list[Block]:
     blocks: list[Block] = []
     title: list[Row] = []
@@ -104,10 +132,13 @@ def _blocks(rows: Iterable[Row], wanted: Wanted, name: str, limit: RowLimit | No
         cells += len(row.cells)
         if cells > MAX_CELLS:
             raise FileError(f"{name}: has more than the limit of {MAX_CELLS:,} cells")
-        if all(cell == "" for cell in row.cells):
+        if row.cells.count("") == len(row.cells):
             continue
-        if (form := _form_of(row, wanted)) is not None:
-            blocks.append(Block(row, form))
+        form = _form_of(row, wanted)
+        if form != 0 and title and not blocks:
+            row, form = _with_row_above(title, row, form, wanted)
+        if form is not None:
+            blocks.append(Block(row, form, name, title=[] if blocks else title))
         elif blocks:
             blocks[-1].rows.append(row)
             count += 1
@@ -148,21 +179,23 @@ def _missing_header(rows: list[Row], wanted: Wanted, name: str) -> MissingHeader
     spare = [text for text in match_names(texts, required) if text not in required]
     similar = get_close_matches(missing[0], spare, n=1)
     hint = f"; should {quote(similar[0])} be {quote(missing[0])}?" if similar else ""
-    return MissingHeaderError(
+    error = MissingHeaderError(
         f"{name}, row {nearest.number}: the header has no column {listing(missing)}{hint}"
     )
+    error.column = missing[0]
+    return error
 
 
-def _read_workbook(
+def _read_sheets(
     data: bytes,
     path: Path,
     wanted: Wanted,
     sheet: str | None,
     limit: int,
     row_limit: RowLimit | None,
-) -> Grid:
-    """The one sheet that has the header, or else the sheet that was asked for."""
-    found: dict[str, Grid] = {}
+) -> dict[str, list[Block]]:
+    """The sheets that have the header, among all or those called `sheet`."""
+    found: dict[str, list[Block]] = {}
     failures = []
     with open_sheets(data, path, limit) as sheets:
         titles = [title for title in sheets if sheet is None or fold(title) == fold(sheet)]
@@ -173,11 +206,11 @@ def _read_workbook(
             rows = (Row(number, trimmed(cells)) for number, cells in enumerate(sheets[title], 1))
             try:
                 if blocks := _blocks(rows, wanted, name, row_limit):
-                    found[title] = Grid(name, blocks)
+                    found[title] = [replace(block, sheet=title) for block in blocks]
             except MissingHeaderError as error:
-                failures.append(str(error))
-    if len(found) > 1:
-        raise FileError(f"{path}: the sheets {listing(found)} all hold such a table; name one")
+                failures.append(error)
     if failures and not found:
-        raise MissingHeaderError("\n".join(failures))
-    return next(iter(found.values()), Grid(str(path), []))
+        together = MissingHeaderError("\n".join(map(str, failures)))
+        together.column = max(error.column for error in failures)
+        raise together
+    return found

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from mufasa_torch.io.names import Wanted
+from mufasa_torch.io.numbers import readings
 from mufasa_torch.io.spaces import SpacedColumns, is_comment
 from mufasa_torch.io.text import FileError, trim, warn
 
@@ -50,6 +51,7 @@ def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
     start = number = 0
     separator = ""
     spaced = None
+    above: dict[str, list[str]] = {}  # The last row before the header, split in each way.
     while start < len(lines):
         number += 1
         if lines[start] == "\n":
@@ -58,9 +60,10 @@ def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
         cells = None
         if not separator or wanted.may_be_in(lines[start]):
             splits = {mark: _split_or_keep(lines, start, mark) for mark in SEPARATORS}
+            texts = {mark: list(map(as_text, cells)) for mark, (cells, _) in splits.items()}
             ranks = {
-                mark: (min(map(len, wanted.missing(map(as_text, cells)))), -len(cells))
-                for mark, (cells, _) in splits.items()
+                mark: (_fewest_missing(wanted, above.get(mark, []), own), -len(own))
+                for mark, own in texts.items()
             }
             mark = min(ranks, key=ranks.__getitem__)
             if ranks[mark][0] == 0:
@@ -70,6 +73,7 @@ def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
                 cells, length = trimmed(header.names), 1
             elif not separator:
                 cells, length = splits[mark]
+            above = {} if separator else texts
         if cells is None:
             try:
                 if spaced:
@@ -82,6 +86,16 @@ def text_rows(text: str, wanted: Wanted, name: str) -> Iterator[Row]:
             warn(f"{name}, row {number}: a quoted cell spans lines that look like further rows")
         yield Row(number, cells, separator)
         start += length
+
+
+def may_end_header(upper: list[str], lower: list[str]) -> bool:
+    """Whether two rows may be one header."""
+    return min(len(upper), len(lower)) > 1 and not any(map(readings, lower))
+
+
+def _fewest_missing(wanted: Wanted, upper: list[str], lower: list[str]) -> int:
+    headers = [lower, wanted.joined(upper, lower)] if may_end_header(upper, lower) else [lower]
+    return min(len(missing) for header in headers for missing in wanted.missing(header))
 
 
 def has_more_rows(text: str, count: int, wanted: Wanted) -> bool:
@@ -120,6 +134,8 @@ def _holds_rows(cells: list[Cell], separator: str) -> bool:
 
 def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
     """The cells of the row that begins at a line, and how many lines it takes."""
+    if '"' not in lines[start]:
+        return list(map(trim, lines[start].rstrip("\n").split(separator))), 1
 
     def parse(source: Iterable[str], strict: bool) -> tuple[list[Cell], int]:
         reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)

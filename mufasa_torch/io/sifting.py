@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from contextlib import suppress
+from typing import NamedTuple
 
 from mufasa_torch.io.columns import Choice, Kind, Number
 from mufasa_torch.io.grid import Block
@@ -14,11 +14,21 @@ from mufasa_torch.io.spaces import is_comment
 from mufasa_torch.io.text import quote
 from mufasa_torch.io.words import names_a_summary
 
+_NOTE_MARK = re.compile(r"[*†‡※¹²³]|\(?\w\)\s|(notes?|n\.?b\.?|remarks?)\b", re.IGNORECASE)
 
-def sift(
-    block: Block, width: int, read: Mapping[int, Kind]
-) -> tuple[list[Row], list[Problem], list[Problem]]:
-    """The rows that have cells to read, the mistakes among the others, and what to warn of.
+
+class Sifted(NamedTuple):
+    """The rows that have cells to read, the mistakes among the others, and what to warn of."""
+
+    rows: list[Row]
+    mistakes: list[Problem]
+    doubts: list[Problem]
+    units: Row | None
+    notes: list[Row]
+
+
+def sift(block: Block, width: int, read: Mapping[int, Kind]) -> Sifted:
+    """Sort the rows of a block.
 
     Args:
         block: The rows.
@@ -27,19 +37,28 @@ def sift(
     """
     is_spaced = block.header.separator == SPACES
     has_comments = is_spaced or COMMENT_MARK.match(as_text(block.header.cells[0]))
-    footer = len(block.rows)
+    end = len(block.rows)
+    has_numbers = any(isinstance(kind, Number) and not kind.optional for kind in read.values())
+    while has_numbers and end > 1 and _is_footnote(block.rows[end - 1], read):
+        end -= 1
+    footer, units, notes = end, None, []
     while footer and _summary_label(block.rows[footer - 1]) is not None:
         footer -= 1
     rows, mistakes, doubts = [], [], []
     for at, row in enumerate(block.rows):
         if has_comments and is_comment(as_text(row.cells[0])):
             doubts.append(Problem(row.number, "", "skipped: it is a comment"))
+        elif at >= end:
+            doubts.append(Problem(row.number, "", "skipped: it is taken for a note"))
+            notes.append(row)
         elif cause := _misshapen(row, width):
             mistakes.append(Problem(row.number, "", cause))
         elif all(row.cell(position) == "" for position in read):
             doubts.append(Problem(row.number, "", "skipped: the columns that are read are empty"))
+            notes.append(row)
         elif at == 0 and len(block.rows) > 1 and _holds_units(row, read):
             doubts.append(Problem(row.number, "", "skipped: it is taken for a row of units"))
+            units = row
         elif _is_summary(row, block.rows[0], read, in_footer=at >= footer):
             label = next(cell for cell in row.cells if cell != "")
             doubts.append(Problem(row.number, "", f"skipped: {quote(str(label))} marks a summary"))
@@ -48,7 +67,21 @@ def sift(
             if is_spaced and (count := len(row.cells)) < width:
                 cause = f'its {count} cells are taken for the first of {width}; write "" for a gap'
                 doubts.append(Problem(row.number, "", cause))
-    return rows, mistakes, doubts
+    return Sifted(rows, mistakes, doubts, units, notes)
+
+
+def _is_footnote(row: Row, read: Mapping[int, Kind]) -> bool:
+    """Whether a row is a sentence, which separators may have cut up, with nothing of a run."""
+    texts = [as_text(cell) for cell in row.cells if cell != ""]
+    pieces = [piece.strip() for text in texts for piece in re.split(f"[{SEPARATORS}]", text)]
+    if row.separator == SPACES:
+        return bool(_NOTE_MARK.match(texts[0])) and _summary_label(row) is None
+    is_prose = _NOTE_MARK.match(texts[0]) or re.search(r"[^\W\d]{2}.* |[^\x00-\x7f]{4}", texts[0])
+    if not is_prose or any(map(readings, pieces)) or _summary_label(row) is not None:
+        return False
+    numbers = [row.cell(at) for at, kind in read.items() if isinstance(kind, Number)]
+    is_run = len(texts) > 1 and any(re.match(r"[-+.=]?\d|=", as_text(cell)) for cell in numbers)
+    return not is_run and not any(_is_chosen(row.cell(at), kind) for at, kind in read.items())
 
 
 def _holds_units(row: Row, read: Mapping[int, Kind]) -> bool:
@@ -61,11 +94,7 @@ def _holds_units(row: Row, read: Mapping[int, Kind]) -> bool:
 
 def _is_chosen(cell: Cell, kind: Kind | None) -> bool:
     """Whether a cell spells one of its column's choices."""
-    if isinstance(kind, Choice):
-        with suppress(ValueError):
-            kind.match(as_text(cell))
-            return True
-    return False
+    return isinstance(kind, Choice) and kind.find(as_text(cell)) is not None
 
 
 def _summary_label(row: Row) -> int | None:

@@ -1,6 +1,5 @@
 """Bytes to text: the one place that opens, limits and decodes the files people bring."""
 
-import codecs
 import re
 import tomllib
 import unicodedata
@@ -9,16 +8,11 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from mufasa_torch.io.encodings import WESTERN, code_page_name, detect_encoding
+
 MEGABYTE = 10**6
 MAX_TOML_BYTES = MEGABYTE
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
 # `surrogateescape` turns each byte that is not UTF-8 into the character 0xDC00 + byte.
 _ESCAPED_TO_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(0x80, 0x100)
@@ -52,26 +46,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
     raise FileError(f"{path}: is larger than the limit of {limit / MEGABYTE:g} MB")
 
 
-def detect_encoding(data: bytes) -> str:
-    """UTF-16 or UTF-32 where the bytes show it, else UTF-8, else Windows-1252."""
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each digit, separator and Latin letter.
-    head = data[:4096]
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if abs(even - odd) > len(head) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        data.decode("utf-8")
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
-
-
 def decode(data: bytes, encoding: str, path: Path) -> str:
     """Text with Unix line ends, composed accents, and no byte-order mark or terminal colours."""
-    if encoding == "cp1252":
+    if encoding == WESTERN:
         # Byte by byte, because a file that two programs wrote to can hold UTF-8 as well.
         text = data.decode("utf-8", "surrogateescape").translate(_ESCAPED_TO_CP1252)
     else:
@@ -90,8 +67,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     """Parse a TOML file, whatever encoding and line ends an editor gave it."""
     data = read_bytes(path, MAX_TOML_BYTES)
     encoding = detect_encoding(data)
-    if encoding == "cp1252":
-        warn(f"{path}: is not UTF-8 and was read as Windows-1252; save it as UTF-8 to be sure")
+    if page := code_page_name(encoding):
+        warn(f"{path}: is not UTF-8 and was read as {page}; save it as UTF-8 to be sure")
     # Text copied from a web page has no-break spaces, which TOML does not take for spaces.
     text = decode(data, encoding, path).replace("\xa0", " ")
     try:

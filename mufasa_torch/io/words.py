@@ -4,13 +4,18 @@ import re
 
 from mufasa_torch.io.text import fold
 
-_NO_VALUE = re.compile(
+_BLANK = re.compile(
+    r"""
+    [-\u2010-\u2015\u2212]+ | \?+ | \#n/a
+    | <?n[./]?[ad]\.?>? | none | null | nil | missing | no\ (?:result|data|value)
+    """,
+    re.VERBOSE,
+)
+_FAILURE = re.compile(
     r"""
     \#[¡¿]?[^\W\d_][\w/]*[!?]? | err:\d+        # a spreadsheet's error, in any language
-    | [-\u2010-\u2015\u2212]+ | \?+
     | \*{3,} | [+-]?1\.\#[a-z]+\d* | [+-]?nan\(\w*\)  # Fortran's overflow, and C's NaN on Windows
-    | <?n[./]?[ad]\.?>? | none | null | nil | missing | no\ (?:result|data|value)
-    | err(?:or)? | fail(?:ure)? | crash(?:ed)? | abort(?:ed)? | killed | diverged
+    | err(?:or)? | fail(?:ure|ed)? | crash(?:ed)? | abort(?:ed)? | killed | diverged | invalid
     | timed?[ -]?out | (?:not|did\ not)\ converged?
     """,
     re.VERBOSE,
@@ -28,7 +33,12 @@ _SUMMARY = re.compile(
 
 def says_no_value(text: str) -> bool:
     """Whether a cell says that there is no value, as `#DIV/0!`, `n/a` and a dash do."""
-    return bool(_NO_VALUE.fullmatch(fold(text)))
+    return bool(_BLANK.fullmatch(fold(text))) or says_failure(text)
+
+
+def says_failure(text: str) -> bool:
+    """Whether a cell says that something went wrong, as `#DIV/0!` does and `n/a` does not."""
+    return bool(_FAILURE.fullmatch(fold(text))) and not _BLANK.fullmatch(fold(text))
 
 
 def names_a_summary(text: str) -> bool:

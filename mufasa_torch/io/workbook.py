@@ -6,13 +6,20 @@ import warnings
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from datetime import timedelta
+from decimal import Decimal
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 from mufasa_torch.io.formats import refuse_other_archives
+from mufasa_torch.io.numbers import is_ambiguous, readings
 from mufasa_torch.io.text import MEGABYTE, FileError
 
 _NOT_CALCULATED = re.compile(rb"""fullCalcOnLoad=["'](1|true)|calcOnSave=["'](0|false)""")
+_FORMULA = re.compile(rb"<(\w+:)?f[ />]")
+_MERGED = re.compile(rb"""mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
+_LITERAL = re.compile(r'"[^"]*"|\\.')  # In a number format.
 
 
 def is_workbook(data: bytes) -> bool:
@@ -41,7 +48,7 @@ def open_sheets(
             formulas = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
         with closing(values), closing(formulas):
             yield {
-                sheet.title: _rows(sheet, formulas[sheet.title], path, uncalculated)
+                sheet.title: _rows(sheet, formulas[sheet.title], archive, path, uncalculated)
                 for sheet in values.worksheets
             }
 
@@ -62,7 +69,7 @@ def _awaits_calculation(archive: zipfile.ZipFile) -> bool:
 
 
 def _rows(
-    values: Any, formulas: Any, path: Path, uncalculated: bool
+    values: Any, formulas: Any, archive: zipfile.ZipFile, path: Path, uncalculated: bool
 ) -> Iterator[list[str | float]]:
     # Some programs record too small a size for a sheet, which would hide its last rows.
     values.reset_dimensions()
@@ -70,11 +77,33 @@ def _rows(
     # XlsxWriter saves 0 as the result of each formula, unless it is given another.
     placeholders = (None, 0) if uncalculated else (None,)
     with _damage_reported(path):
-        for cells, sources in zip(values.rows, _formulas(formulas), strict=True):
-            yield [
-                _content(cell, sources.get(column), placeholders)
-                for column, cell in enumerate(cells, 1)
-            ]
+        # A sheet that is read row by row does not tell its merged cells, so its XML must.
+        xml = archive.read(values._worksheet_path)
+        sources = _formulas(formulas) if _FORMULA.search(xml) else repeat({})
+        rows = (
+            [_content(cell, own.get(column), placeholders) for column, cell in enumerate(cells, 1)]
+            for cells, own in zip(values.rows, sources, strict=False)
+        )
+        yield from _filled_down(rows, [merged.decode() for merged in _MERGED.findall(xml)])
+
+
+def _filled_down(
+    rows: Iterator[list[str | float]], merged: list[str]
+) -> Iterator[list[str | float]]:
+    """The rows, with a cell that is merged over several of them in each."""
+    from openpyxl.utils import range_boundaries
+
+    starts: dict[int, list[tuple[int, int]]] = {}
+    for left, top, _, bottom in map(range_boundaries, merged):
+        starts.setdefault(top, []).append((left - 1, bottom))
+    running: list[tuple[int, int, str | float]] = []
+    for number, cells in enumerate(rows, 1):
+        running = [each for each in running if each[1] >= number]
+        for column, _, content in running:
+            cells += [""] * (column + 1 - len(cells))
+            cells[column] = content
+        running += [(at, end, cells[at]) for at, end in starts.get(number, ()) if at < len(cells)]
+        yield cells
 
 
 def _formulas(sheet: Any) -> Iterator[dict[int, str]]:
@@ -102,4 +131,13 @@ def _content(cell: Any, formula: str | None, placeholders: tuple[int | None, ...
         return formula
     if cell.value is None:
         return ""
-    return cell.value if type(cell.value) in (int, float) else str(cell.value)
+    if isinstance(cell.value, timedelta):
+        minutes, seconds = divmod(cell.value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    if type(cell.value) not in (int, float):
+        return str(cell.value)
+    if cell.has_style and "%" in (style := cell.number_format) and "%" in _LITERAL.sub("", style):
+        # As the sheet shows it, and as it would be saved in a CSV file, but with all its digits.
+        shown = f"{Decimal(repr(cell.value)).scaleb(2):f}"
+        return shown + "0" * is_ambiguous(readings(shown)) + "%"
+    return cell.value

@@ -8,11 +8,12 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+from mufasa_torch.io.encodings import code_page_name, detect_encoding
 from mufasa_torch.io.grid import MAX_TABLE_BYTES
 from mufasa_torch.io.numbers import Mark, format_number
 from mufasa_torch.io.rows import SPACES, looks_like_formula
 from mufasa_torch.io.spaces import join_with_spaces
-from mufasa_torch.io.text import FileError, decode, detect_encoding, read_bytes
+from mufasa_torch.io.text import FileError, decode, read_bytes
 from mufasa_torch.io.workbook import is_workbook
 from mufasa_torch.utils.atomic import write_atomically
 
@@ -46,12 +47,12 @@ def _format_cell(value: Any, decimal: Mark) -> str:
     return "'" + text if runs else text
 
 
-def continuation(path: Path, text: str) -> bytes:
+def continuation(path: Path, text: str, encoding: str | None = None) -> bytes:
     """The bytes that add lines to the end of a file, in its encoding and on a line of their own."""
     data = read_bytes(path, MAX_TABLE_BYTES)
     if is_workbook(data):
         raise FileError(f"{path}: text cannot be appended to a workbook; paste the rows instead")
-    encoding = detect_encoding(data)
+    encoding = encoding or detect_encoding(data)
     if decode(data, encoding, path)[-1:] not in ("", "\n"):
         text = "\n" + text
     if "\r\n".encode(encoding) in data:
@@ -60,5 +61,6 @@ def continuation(path: Path, text: str) -> bytes:
         return text.encode(encoding)
     except UnicodeEncodeError as error:
         raise FileError(
-            f"{path}: is Windows-1252, which has no {text[error.start]!r}; save it as UTF-8"
+            f"{path}: is {code_page_name(encoding)}, which has no {text[error.start]!r}; "
+            "save it as UTF-8"
         ) from error

@@ -94,11 +94,11 @@ def test_a_code_counts_as_missing_and_only_a_row_without_any_value_has_failed(tm
 
 
 @pytest.mark.parametrize("outcome", ["energy", "temp"])
-def test_the_search_keeps_out_of_a_region_in_which_one_outcome_is_missing(outcome):
+def test_the_search_keeps_out_of_a_region_in_which_one_outcome_fails(outcome):
     c = campaign(outcome_constraints=["temp <= 60"])
     for source, function, count in (("model", model, 11), ("rig", cell, 4)):
         for x in np.linspace(0, 1, count):
-            gap = {outcome: math.nan} if x > 0.55 else {}
+            gap = {outcome: "failed"} if x > 0.55 else {}
             c.tell(function(x) | gap | {"x": x, "source": source})
     assert c.ask(2)["x"].between(0.4, 0.6).all()
     assert 0.4 < c.recommend()["x"] < 0.6

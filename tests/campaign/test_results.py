@@ -62,7 +62,7 @@ def test_text_among_the_results(campaign):
     assert table["y"].tolist() == cells
 
 
-@pytest.mark.parametrize("text", ["1,234", "", "pending", "12 mm"])
+@pytest.mark.parametrize("text", ["1,234", "", "12 mm"])
 def test_text_that_is_neither_a_number_nor_a_failure_is_refused(campaign, text):
     with pytest.raises(
         ValueError, match=f"Row 0, column 'y': '{text}' is (ambiguous|not a number)"

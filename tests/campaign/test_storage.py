@@ -69,6 +69,7 @@ def campaigns(draw):
 )
 @given(campaign=campaigns())
 @pytest.mark.filterwarnings("ignore:.* is far from the other results")  # Any float can be drawn.
+@pytest.mark.filterwarnings("ignore:Row .* could not be matched")
 def test_any_campaign_survives_the_round_trip(campaign, tmp_path_factory):
     folder = tmp_path_factory.mktemp("round_trip")
     first, second = folder / "first.json", folder / "second.json"
@@ -113,13 +114,15 @@ def test_a_file_of_version_1_opens_whole():
 def test_version_1_becomes_version_3_with_nothing_changed(tmp_path):
     Campaign.load(VERSION_1).save(tmp_path / "c.json")
     old = json.loads(VERSION_1.read_text())
-    runs = [run | {"attempts": 0, "ticket": None, "outcomes": {}} for run in old["runs"]]
+    runs = [
+        run | {"attempts": 0, "ticket": None, "outcomes": {}, "missing": {}} for run in old["runs"]
+    ]
     runs = [run | {"id": number} for number, run in enumerate(runs, 1)]
     expected = old | {"version": 3, "runs": runs, "retracted": [], "covar_module": None}
     expected["sources"] = {name: s | {"available": True} for name, s in old["sources"].items()}
     expected |= {"outcome_constraints": [], "input_constraints": []}
     expected |= {"reference_point": {}, "outcome_fits": {}, "warp": "auto"}
-    expected |= {"threshold": None, "units": {}, "title": "", "last_id": len(runs)}
+    expected |= {"threshold": None, "units": {}, "title": "", "notes": [], "last_id": len(runs)}
     assert json.loads((tmp_path / "c.json").read_text()) == expected
 
 
@@ -131,6 +134,8 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     campaign.save(tmp_path / "c.json")
     old, new = (json.loads(path.read_text()) for path in (VERSION_2, tmp_path / "c.json"))
     assert [run.pop("id") for run in new["runs"] + new["retracted"]] == [1, 2, 3, 4]
+    missing = [run.pop("missing") for run in new["runs"] + new["retracted"]]
+    assert missing == [{}, {}, {"mass": "failed"}, dict.fromkeys(["mass", "temp"], "not measured")]
     assert {key: new[key] for key in old} == old | {"version": 3}
 
 

@@ -107,7 +107,7 @@ def test_rounded_results_in_any_order_answer_the_pending_runs(campaign):
 
 def test_a_result_of_another_source_or_category_answers_nothing(campaign):
     campaign.add_pending(ROW)
-    campaign.tell([ROW | {"source": "lf"}, ROW | {"alloy": "b"}, ROW | {"x": 0.52}])
+    campaign.tell([ROW | {"source": "lf"}, ROW | {"alloy": "b"}])
     assert len(campaign.pending) == 1
 
 

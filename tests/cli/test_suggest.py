@@ -45,7 +45,7 @@ def test_the_example_gets_what_its_campaign_asks_for_and_a_report():
     result = suggest("--seed", "4")
     asked = read_campaign("study.toml", "runs.csv", seed=4).ask()
     assert list(printed(result).columns) == [*COLUMNS, "resistance"]
-    assert printed(result)[COLUMNS].to_numpy().tolist() == asked.to_numpy().tolist()
+    pd.testing.assert_frame_equal(printed(result)[COLUMNS], asked, check_dtype=False, rtol=4e-3)
     assert Path("runs.csv").read_bytes() == (EXAMPLE / "runs.csv").read_bytes()
     for part in [
         "19 done, 1 pending, 1 failed",
@@ -139,6 +139,36 @@ def test_options_settle_a_number_and_limit_the_spend():
     assert set(printed(result)["source"]) == {"handbook"}
     assert "Warning: runs.csv, row 2, column 'height': 70 lies outside" in result.stderr
     assert "'noise' is taken for the variance" in result.stderr
+
+
+def test_settings_are_printed_to_the_digits_that_matter_and_keep_the_constraints():
+    study = Path("study.toml").read_text().partition("[inputs]")[0]
+    study += """input_constraints = ["a + b + c == 1", "a <= 0.33333"]
+        inputs = { a = [0, 1], b = [0, 1], c = [0, 1], heat = [300, 900] }
+        sources = { "wind tunnel" = 1 }"""
+    Path("study.toml").write_text(study)
+    Path("runs.csv").write_text("")
+    rows = pd.read_csv(io.StringIO(suggest("-q", "20").stdout), dtype=str)
+    assert rows[["a", "b", "c", "heat"]].stack().str.len().max() <= 6
+    numbers = rows[["a", "b", "c"]].astype(float)
+    assert numbers.sum(axis=1).tolist() == pytest.approx([1] * 20, abs=1e-12)
+    assert numbers["a"].max() <= 0.33333
+
+
+def test_inputs_are_held_sources_named_and_runs_counted():
+    Path("runs.csv").write_text("")
+    held = ["--fix", "Height=31.41592", "--fix", "metal = Copper"]
+    rows = printed(suggest("-q", "5", "--source", "cfd", *held, "--runs-left", "3"))
+    assert (
+        rows[["height", "metal", "source"]].to_numpy().tolist() == [[31.41592, "copper", "CFD"]] * 3
+    )
+    for option, value, message in [
+        ("--fix", "width=3", "--fix takes NAME=VALUE for each of the inputs 'height'"),
+        ("--fix", "height=tall", "--fix height: 'tall' is not a number"),
+        ("--fix", "height=99", "outside its range"),
+        ("--source", "FEM", "--source: 'FEM' is not one of"),
+    ]:
+        assert message in suggest(option, value, status=2).stderr
 
 
 def test_a_bad_table_is_refused_without_a_traceback_or_torch():

@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from mufasa_torch.campaign.files.study import reported_in, to_frame
+from mufasa_torch.campaign.files.extras import naming_of
+from mufasa_torch.campaign.files.study import Study, reported_in, to_frame
 from mufasa_torch.campaign.kinds import input_kinds
 from mufasa_torch.campaign.limits import MAX_POOL_ROWS
 from mufasa_torch.campaign.specs import Spec
@@ -20,12 +21,14 @@ if TYPE_CHECKING:
 
 
 def read_points(
-    path: Path, spec: Spec, *, decimal: Mark | None, sheet: str | None
+    path: Path, study: Study, *, decimal: Mark | None, sheet: str | None
 ) -> "pd.DataFrame":
     """The inputs, and any other columns as text, indexed by the row numbers of the file."""
+    spec = study.spec
     table = read_table(
         path,
-        input_kinds(spec.inputs),
+        input_kinds(spec.inputs, spec.units),
+        naming=naming_of(study.columns, study.encoding),
         others=Text(optional=True),
         decimal=decimal,
         sheet=sheet,

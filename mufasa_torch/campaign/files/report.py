@@ -4,8 +4,10 @@ import math
 from typing import TYPE_CHECKING, Any
 
 from mufasa_torch.campaign.files.extras import MEANINGS
+from mufasa_torch.campaign.gaps import status_column
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.io.table import Table
+from mufasa_torch.io.text import listing
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,12 +29,13 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     """Describe a campaign that was built from `table` and has just been asked for `q` runs."""
     why = campaign.explain()
     diagnostics = campaign.diagnostics()
-    lines = _what_was_read(table, diagnostics)
-    has_model = diagnostics.loc[spec.target, "count"] > 0
+    labels = list(campaign._ledger.pool.labels) if campaign._ledger.pool else []
+    lines = ([spec.title] if spec.title else []) + _what_was_read(table, spec, diagnostics)
+    has_model = campaign._ledger.has_worked(spec.target_id)
     if not has_model:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
     elif spec.goal != "fit":
-        lines += _best_rows(campaign.pareto(), spec)
+        lines += _best_rows(campaign.pareto(), spec, labels)
     if math.isfinite(gain := campaign.expected_gain):
         what = "Predicted error (root mean square)" if spec.goal == "fit" else "Gain still expected"
         units = "hypervolume" if spec.goals.has_front else " or ".join(spec.goals.objectives)
@@ -45,33 +48,46 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     return "\n".join(lines)
 
 
-def _what_was_read(table: Table, accounts: "pd.DataFrame") -> list[str]:
+def _what_was_read(table: Table, spec: Spec, accounts: "pd.DataFrame") -> list[str]:
     done, failed = accounts["count"].sum(), accounts["failed"].sum()
     pending = len(table.rows) - done - failed
     # A column can have one of these names by chance, so its use is never silent.
-    return [f"Read {table.name}: {done} done, {pending} pending, {failed} failed."] + [
-        f"The column {table.headings[name]!r} is taken for {meaning}."
+    lines = [f"Read {table.name}: {done} done, {pending} pending, {failed} failed."]
+    used = {
+        table.headings[name]: meaning
         for name, meaning in MEANINGS.items()
-        if any(value is not None for value in table.columns.get(name, ()))
+        if name in table.headings and name not in (*spec.input_names, *spec.outcomes)
+        if name != "noise" or name in table.columns
+    }
+    lines += [
+        f"The column {heading!r} is taken for {meaning}." for heading, meaning in used.items()
     ]
+    if spec.units:
+        lines.append(f"Units: {', '.join(map(spec.with_unit, spec.units))}.")
+    read = {*used, *map(status_column, spec.outcomes)}
+    if notes := [heading for heading in table.unread if heading not in read]:
+        lines.append(f"Kept as notes, and not modelled: {listing(notes)}.")
+    return lines
 
 
-def _best_rows(front: "pd.DataFrame", spec: Spec) -> list[str]:
+def _best_rows(front: "pd.DataFrame", spec: Spec, labels: list[str]) -> list[str]:
     if front.empty:
         return [f"Best so far: none, as no result of {spec.target} is feasible yet."]
     if not spec.goals.has_front:
-        return [f"Best so far: {_row(front.iloc[0], spec)}"]
-    rows = [f"  {_row(row, spec)}" for _, row in front.head(MAX_RUNS_SHOWN).iterrows()]
+        return [f"Best so far: {_row(front.iloc[0], spec, labels)}"]
+    rows = [f"  {_row(row, spec, labels)}" for _, row in front.head(MAX_RUNS_SHOWN).iterrows()]
     more = [f"  and {len(front) - len(rows)} more"] if len(front) > len(rows) else []
     return ["The front so far:", *rows, *more]
 
 
-def _row(best: "pd.Series", spec: Spec) -> str:
-    own = {*spec.input_names, *spec.outcomes, "source", "failure_reason", *MEANINGS}
-    names = [*(name for name in best.dropna().index if name not in own), *spec.input_names]
-    settings = ", ".join(f"{name} = {_short(best[name])}" for name in names[:MAX_SETTINGS_SHOWN])
+def _row(best: "pd.Series", spec: Spec, labels: list[str]) -> str:
+    def shown(name: str) -> str:
+        return f"{name} = {_short(best[name])}"
+
+    names = [*(name for name in labels if name in best.dropna().index), *spec.input_names]
+    settings = ", ".join(map(shown, names[:MAX_SETTINGS_SHOWN]))
     more = ", ..." if len(names) > MAX_SETTINGS_SHOWN else ""
-    values = ", ".join(f"{name} = {_short(best[name])}" for name in spec.outcomes)
+    values = ", ".join(map(shown, spec.outcomes))
     return f"{values} by {spec.target}, at {settings}{more}"
 
 

@@ -2,18 +2,30 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from mufasa_torch.campaign.files.extras import MEANINGS, adopt_extras, doubt_noise, extra_kinds
+from mufasa_torch.campaign import gaps
+from mufasa_torch.campaign.files.edits import (
+    check_new_outcomes,
+    fill_defaults,
+    lenient,
+    with_dropped,
+)
+from mufasa_torch.campaign.files.extras import adopt_extras, doubt_noise, extra_kinds, naming_of
+from mufasa_torch.campaign.files.plans import drop_answered_plans
+from mufasa_torch.campaign.files.settings import toml_text
 from mufasa_torch.campaign.files.study import Study, read_study, reported_in, to_frame
-from mufasa_torch.campaign.files.wide import PENDING_WORDS, lengthen, wide_forms
-from mufasa_torch.campaign.kinds import input_kinds, result_kind
+from mufasa_torch.campaign.files.wide import lengthen, wide_forms
+from mufasa_torch.campaign.kinds import input_kinds, result_kinds
 from mufasa_torch.campaign.limits import MAX_RUNS
 from mufasa_torch.campaign.sentinels import describe_wild, find_wild
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
 from mufasa_torch.io.columns import Choice, Kind, Text
 from mufasa_torch.io.grid import RowLimit
 from mufasa_torch.io.numbers import Mark
+from mufasa_torch.io.problems import Problem, describe
 from mufasa_torch.io.table import Table, read_table
 from mufasa_torch.io.text import MEGABYTE, warn
 
@@ -43,8 +55,9 @@ def read_runs(
     Returns:
         A row for each run, indexed by its row number in the file: the inputs, `source`, each
         outcome and `failed`; and `cost`, `noise` and the pool's other columns where the file has
-        them. The outcomes are NaN for a run that failed, and for one that is pending. The runs
-        of a row with a column for each source share its number.
+        them. The outcomes are NaN for a run that failed, and for one that is pending. Where an
+        empty cell would not tell why, a column such as `mass status` does. The runs of a row
+        with a column for each source share its number.
 
     Raises:
         FileError: Naming the file, row, column and cause.
@@ -52,7 +65,7 @@ def read_runs(
     if not isinstance(study, Study):
         study = read_study(study, decimal=decimal)
     table = read_runs_table(path, study, decimal=decimal, sheet=sheet)
-    runs = _checked_frame(table, study)
+    runs = _in_numbers(_checked_frame(table, study), table, study.spec.outcomes)
     _warn_of_wild(runs, study.spec.outcomes, table.name)
     return runs
 
@@ -77,64 +90,117 @@ def read_campaign(
 def read_runs_table(
     path: str | Path, study: Study, *, decimal: Mark | None, sheet: str | None
 ) -> Table:
-    """The columns that a study knows. A failed run's response is NaN, a pending one's None."""
+    """The columns that a study knows. An outcome is a number, a `Gap`, or blank (None or NaN)."""
     spec = study.spec
-    told = result_kind(spec)
-    result = replace(
-        told,
-        words={**told.words} | dict.fromkeys(["", *PENDING_WORDS]),
-        hint="; write 'failed' for a run that failed, and nothing for one that is pending",
-    )
+    results = {n: replace(k, words={**k.words, "": None}) for n, k in result_kinds(spec).items()}
+    source = Choice(spec.source_names, takes_others=True)
     kinds: dict[str, Kind] = {
-        **input_kinds(spec.inputs),
-        "source": Choice(spec.source_names),
-        **dict.fromkeys(spec.outcomes, result),
+        **lenient(input_kinds(spec.inputs, spec.units), spec),
+        "source": source,
     }
-    extras = extra_kinds(study.columns)
+    kinds |= results
+    extras = extra_kinds(study.columns, spec)
     # These tell apart candidates that have the same inputs.
     pool = () if study.candidates is None else study.candidates
     labels = {name: Text(optional=True) for name in pool if name not in kinds | extras}
     known = kinds | extras | labels
+    later = {name: replace(results[name], optional=True) for name in spec.outcomes[1:]}
     limit = RowLimit(MAX_RUNS, "runs")
     table = read_table(
         path,
         known,
-        alternatives=wide_forms(spec, known),
+        alternatives=[
+            *wide_forms(spec, known),
+            known | later | {"source": replace(source, implied=True)},
+        ],
+        naming=naming_of(study.columns, study.encoding, spec.input_names),
         decimal=decimal,
         sheet=sheet,
         limit=MAX_RUNS_BYTES,
         row_limit=limit,
     )
+    check_new_outcomes(table, spec)
+    fill_defaults(table, spec)
     by_source = [name for name in spec.source_names if name in table.columns.keys() - known]
-    adopted = adopt_extras(table, study.columns)
+    adopted = adopt_extras(table, study.columns, spec)
+    stated = {key: name for key, name in study.columns.items() if key not in kinds}
+    marks = gaps.find_marks(table.unread, stated)
     if by_source:
-        lengthen(table, spec, by_source, adopted)
+        marked = gaps.marked_rows(table.unread, marks)
+        table.columns["failed"] = [
+            marked.get(at, "-")[0] == gaps.FAILED for at in range(len(table.rows))
+        ]
+        lengthen(table, spec, by_source, [*adopted, "failed"])
         if len(table.rows) > limit.most:
             raise limit.refusal(table.name)
-    for at, has_failed in enumerate(table.columns.pop("failed", ())):
-        for name in spec.outcomes if has_failed else ():
-            table.columns[name][at] = math.nan
-    if "noise" not in study.columns:
+    _heed_marks(table, spec, marks, stated)
+    if stated.keys().isdisjoint({"noise", "std"}):
         doubt_noise(table, spec.response)
-    order = [*kinds, *MEANINGS, *labels]
+    order = [*kinds, "cost", "noise", *labels]
     table.columns = {name: table.columns[name] for name in order if name in table.columns}
+    table.headings |= marks
+    with_dropped(spec, table, announce=True)
+    drop_answered_plans(table, spec, has_pool=study.candidates is not None)
     return table
 
 
 def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
     """A new campaign that has been told the finished runs and holds the others as pending."""
-    spec = study.spec
+    spec = with_dropped(study.spec, table)
     runs = _checked_frame(table, study)
-    pending = runs[spec.outcomes].isna().all(axis=1) & ~runs["failed"]
+    own = {*runs.columns, *RESERVED_COLUMNS, *map(gaps.status_column, spec.outcomes)}
+    for name, cells in table.unread.items():
+        if (name not in own or name == "failure_reason") and cells.count("") < len(cells):
+            runs[name] = _objects([None if cell == "" else cell for cell in cells])
+    known = (*spec.input_names, *spec.outcomes, "cost")
+    runs.attrs["units"] = {name: unit for name, unit in table.units.items() if name in known}
 
     from mufasa_torch.campaign import Campaign  # Only now, as torch takes seconds to import.
 
     seed = study.seed if seed is None else seed
     campaign = Campaign(**spec.arguments(), candidates=study.candidates, seed=seed)
     with reported_in(table.name):
-        campaign.tell(runs[~pending])
-        campaign.add_pending(runs[pending])
+        campaign._ledger.record(runs)  # Unlike `tell`, it takes the columns for what they are.
+    campaign._ledger.notes = table.notes
     return campaign
+
+
+def told_rows(table: Table, study: Study) -> list[int]:
+    """The row number of each of the campaign's observations."""
+    results = zip(*(table.columns[name] for name in study.spec.outcomes), strict=True)
+    rows = zip(table.rows, results, strict=True)
+    return [row for row, cells in rows if gaps.settle(cells)[0] != gaps.PENDING]
+
+
+def _heed_marks(
+    table: Table, spec: Spec, marks: dict[str, str], stated: dict[str, str | None]
+) -> None:
+    """Put the gaps that other columns state into the results. A row without any is pending."""
+    results = {name: table.columns[name] for name in spec.outcomes}
+    # The status of a row with several runs cannot say which of them is still under way.
+    shared = {row for row, after in pairwise(table.rows) if row == after}
+    marked = gaps.marked_rows(table.unread, marks)
+    marked = {at: mark for at, mark in marked.items() if table.rows[at] not in shared}
+    problems = [
+        Problem(table.rows[at], heading, cause + _remedy(key, heading))
+        for at, heading, cause, key in gaps.heed(results, table.unread, marks, marked)
+        if key not in stated
+    ]
+    if problems:
+        warn(describe(table.name, problems))
+    for at, cell in enumerate(results[spec.response]):
+        if cell is None and all(cells[at] is None for cells in results.values()):
+            for cells in results.values():
+                cells[at] = gaps.PENDING
+
+
+def _remedy(key: str, heading: str) -> str:
+    section = "under [columns] in the study file"
+    if not key:
+        return "; write 'failed' or 'ok'"
+    if gaps.says_success(heading):  # Under it, "yes" is no failure.
+        return f"; write 'failed' in place of such a result, or else {key} = false {section}"
+    return f"; write {key} = {toml_text(heading)} {section} if it says so, or else {key} = false"
 
 
 def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
@@ -152,12 +218,30 @@ def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
 def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
     from mufasa_torch.campaign.space import Space
 
-    spec = study.spec
-    amounts = [name for name in (*spec.outcomes, "cost", "noise") if name in table.columns]
+    amounts = [name for name in ("cost", "noise") if name in table.columns]
     frame = to_frame(table).astype(dict.fromkeys(amounts, float))
-    results = zip(*(table.columns[name] for name in spec.outcomes), strict=True)
-    failed = [{math.isnan(y) for y in row if y is not None} == {True} for row in results]
-    frame = frame.assign(failed=failed).astype({"failed": bool})
     with reported_in(table.name):
-        Space(spec.inputs).read(frame)
+        Space(with_dropped(study.spec, table).inputs).read(frame)
     return frame
+
+
+def _in_numbers(frame: "pd.DataFrame", table: Table, outcomes: list[str]) -> "pd.DataFrame":
+    """The frame with NaN for every gap, and the columns that tell the gaps apart."""
+    from mufasa_torch.campaign.record import Run, status_columns
+
+    columns = [table.columns[name] for name in outcomes]
+    whole = Run((), 0, 0.0, "done", (0.0,) * len(outcomes))
+    rows = zip(*columns, strict=True)
+    runs = [whole if all(map(gaps.is_value, row)) else whole.with_results(row) for row in rows]
+    for name, cells in zip(outcomes, columns, strict=True):
+        frame[name] = [y if isinstance(y, float) else math.nan for y in cells]
+    frame["failed"] = [run.status == gaps.FAILED for run in runs]
+    frame = frame.astype(dict.fromkeys(outcomes, float) | {"failed": bool})
+    return frame.assign(**status_columns(outcomes, runs))
+
+
+def _objects(cells: list[Any]) -> Any:
+    """Cells that pandas must leave as they are."""
+    import numpy as np
+
+    return np.array(cells, dtype=object)

@@ -1,5 +1,6 @@
 """The keys of a study file, and the slips that people make in typing them."""
 
+import codecs
 import re
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -11,7 +12,7 @@ from mufasa_torch.io.text import fold, listing
 REQUIRED_KEYS = ("goal", "target", "inputs", "sources")
 _CONSTRAINT_KEYS = ("outcome_constraints", "input_constraints", "reference_point")
 SPEC_KEYS = (*_CONSTRAINT_KEYS, "threshold", "warp", "units", "title")
-OPTIONAL_KEYS = ("response", "candidates", "seed", "columns", *SPEC_KEYS)
+OPTIONAL_KEYS = ("response", "candidates", "seed", "columns", "encoding", *SPEC_KEYS)
 COMMAND_KEYS = ("command", "templates", "results", "timeout", "resources")
 
 # What people take for a setting of the study, and would not call a source.
@@ -37,6 +38,11 @@ def check_settings(settings: Mapping[str, Any]) -> None:
                 raise ValueError(cause)
     if not isinstance(settings.get("candidates", ""), str):
         raise ValueError('candidates must be the path of a table, like "candidates.csv"')
+    try:
+        b"a,1".decode(codecs.lookup(settings.get("encoding", "utf-8")).name, "replace")
+    except (LookupError, TypeError):
+        cause = f"{settings['encoding']!r} is not known"
+        raise ValueError(f'the encoding {cause}; write one like "windows-1251"') from None
 
 
 def split_sources(sources: Any) -> tuple[Any, dict[str, dict[str, Any]]]:

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mufasa_torch.campaign.checks import whole_number
-from mufasa_torch.campaign.files.extras import Stated, parse_columns
+from mufasa_torch.campaign.files.extras import Stated, naming_of, parse_columns
 from mufasa_torch.campaign.files.settings import (
     SPEC_KEYS,
     as_toml,
@@ -22,6 +22,7 @@ from mufasa_torch.campaign.limits import MAX_POOL_ROWS
 from mufasa_torch.campaign.specs import Spec, parse_spec
 from mufasa_torch.io.columns import Kind, Number, Text
 from mufasa_torch.io.grid import RowLimit
+from mufasa_torch.io.header import Naming
 from mufasa_torch.io.numbers import Mark, readings
 from mufasa_torch.io.table import Table, read_table
 from mufasa_torch.io.text import FileError, FileWarning, fold, listing, read_toml, warn
@@ -40,10 +41,11 @@ class Study:
         spec: Its inputs, sources, target, goals and constraints.
         candidates: The pool, indexed by the row numbers of its file; or None.
         seed: The seed of the suggestions.
-        columns: For each of "cost", "noise" and "failed" that the file speaks of, the column of
-            the runs that holds it; None if none does.
+        columns: For each input, outcome or extra such as "cost" that the file speaks of, the
+            heading of its column; None if no column holds that extra.
         pool_path: The file of the candidates; or None.
         commands: For each source that has any, the keys that say how to run it, unchecked.
+        encoding: That of the tables which are not Unicode, if the file states it.
     """
 
     spec: Spec
@@ -52,6 +54,7 @@ class Study:
     columns: Stated = field(default_factory=dict)
     pool_path: Path | None = None
     commands: dict[str, dict[str, Any]] = field(default_factory=dict)
+    encoding: str | None = None
 
 
 def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
@@ -70,6 +73,7 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
         check_settings(settings)
         sources, commands = split_sources(settings["sources"])
     goal, response = plain_goal(settings["goal"]), settings.get("response", DEFAULT_RESPONSE)
+    encoding = settings.get("encoding")
     options = {key: settings[key] for key in SPEC_KEYS if key in settings}
 
     def parse(inputs: Any) -> Spec:
@@ -81,7 +85,7 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
         with _reported_in_toml(path):
             seed = whole_number(settings.get("seed", 0), "The seed", minimum=0)
             columns = parse_columns(settings.get("columns", {}), spec)
-            return Study(spec, candidates, seed, columns, commands=commands)
+            return Study(spec, candidates, seed, columns, commands=commands, encoding=encoding)
 
     inputs = settings["inputs"]
     if "candidates" not in settings and "input_constraints" not in settings:
@@ -98,17 +102,26 @@ def read_study(path: str | Path, *, decimal: Mark | None = None) -> Study:
     with _reported_in_toml(path):
         outcomes = outcome_names(goal, response, settings.get("outcome_constraints"))
     pool_path = path.parent / settings["candidates"]
+    stated = settings.get("columns", {})
+    stated = stated if isinstance(stated, dict) else {}  # `parse_columns` says what is wrong.
+    naming = naming_of({n: text for n, text in stated.items() if isinstance(text, str)}, encoding)
     if isinstance(inputs, list) and inputs and all(isinstance(name, str) for name in inputs):
-        kinds = _infer_kinds(pool_path, inputs)
+        kinds = _infer_kinds(pool_path, inputs, naming)
     else:
         kinds = input_kinds(parse(inputs).inputs)
     table = read_table(
-        pool_path, kinds, others=Text(optional=True), decimal=decimal, row_limit=_POOL_LIMIT
+        pool_path,
+        kinds,
+        others=Text(optional=True),
+        naming=naming,
+        decimal=decimal,
+        row_limit=_POOL_LIMIT,
     )
     with reported_in(table.name):
         frame = as_pool_frame(to_frame(table), outcomes)
         inputs = infer_inputs(frame, inputs)
     spec = parse(inputs)
+    spec.units.update(table.units | spec.units)
     with reported_in(table.name):
         lay_out(spec, frame)  # Its objections should name this file.
     return replace(study(spec, frame), pool_path=pool_path)
@@ -150,11 +163,11 @@ def _reported_in_toml(path: Path) -> Iterator[None]:
             raise ValueError(as_toml(str(error))) from error
 
 
-def _infer_kinds(path: Path, names: list[str]) -> dict[str, Kind]:
+def _infer_kinds(path: Path, names: list[str], naming: Naming) -> dict[str, Kind]:
     """A column that is mostly numbers is numeric, so that a slip in it is an error."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FileWarning)  # The reading that follows gives them.
-        table = read_table(path, dict.fromkeys(names, Text()), row_limit=_POOL_LIMIT)
+        table = read_table(path, dict.fromkeys(names, Text()), naming=naming, row_limit=_POOL_LIMIT)
     kinds: dict[str, Kind] = {}
     for name, texts in table.columns.items():
         sample = texts[:1000]

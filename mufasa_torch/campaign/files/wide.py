@@ -5,21 +5,20 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from mufasa_torch.campaign.gaps import NOT_MEASURED, PENDING
 from mufasa_torch.campaign.kinds import RESULT
 from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.io.columns import Kind, NoValue
 from mufasa_torch.io.problems import Problem, describe
 from mufasa_torch.io.table import Table
-from mufasa_torch.io.text import FileError, warn
+from mufasa_torch.io.text import FileError, listing, warn
+from mufasa_torch.io.units import standard
 
-PENDING = "pending"
-PENDING_WORDS = (PENDING, "running", "queued")
-
-# An empty cell is a run that nobody has made. No result is infinite, so that can mark the others.
-_UNDER_WAY = math.inf
+# An empty cell is a run that nobody has made.
 _CELL = replace(
     RESULT,
-    words={**RESULT.words, "": None} | dict.fromkeys(PENDING_WORDS, _UNDER_WAY),
+    words={word: None if gap == NOT_MEASURED else gap for word, gap in RESULT.words.items()}
+    | {"": None},
     no_value=NoValue(math.nan, "counts as a failed run; empty the cell if no run was made"),
     hint="; write 'failed' or 'pending' for such a run, and nothing for one that was not made",
 )
@@ -31,8 +30,9 @@ def wide_forms(spec: Spec, kinds: Mapping[str, Kind]) -> list[dict[str, Kind]]:
         return []
     shared = {name: kind for name, kind in kinds.items() if name not in ("source", spec.response)}
     sources = [name for name in spec.source_names if name not in kinds]
-    optional = dict.fromkeys(sources, replace(_CELL, optional=True))
-    return [shared | optional | {name: _CELL} for name in sources]
+    cell = replace(_CELL, unit=spec.units.get(spec.response, ""))
+    optional = dict.fromkeys(sources, replace(cell, optional=True))
+    return [shared | optional | {name: cell} for name in sources]
 
 
 def lengthen(table: Table, spec: Spec, results: list[str], of_one_run: list[str]) -> None:
@@ -45,6 +45,10 @@ def lengthen(table: Table, spec: Spec, results: list[str], of_one_run: list[str]
         of_one_run: The columns whose values cannot be shared by the runs of a row.
     """
     by_source = {name: table.columns.pop(name) for name in results}
+    if units := [table.units.pop(name) for name in results if name in table.units]:
+        if len(set(map(standard, units))) > 1:
+            warn(f"{table.name}: the results are in {listing(units)}, and no unit is converted")
+        table.units.setdefault(spec.response, units[0])
     runs: list[tuple[int, str, Any]] = []
     problems, skipped = [], []
     for at, row in enumerate(table.rows):
@@ -52,7 +56,7 @@ def lengthen(table: Table, spec: Spec, results: list[str], of_one_run: list[str]
             runs.append((at, source, table.columns[spec.response][at]))
             continue
         made = {name: values[at] for name, values in by_source.items() if values[at] is not None}
-        runs += [(at, name, None if y == _UNDER_WAY else y) for name, y in made.items()]
+        runs += [(at, name, y) for name, y in made.items()]
         if not made:
             cause = f"skipped: no source has a result; write {PENDING!r} for a run under way"
             skipped.append(Problem(row, "", cause))
@@ -64,9 +68,6 @@ def lengthen(table: Table, spec: Spec, results: list[str], of_one_run: list[str]
         raise FileError(describe(table.name, problems))
     if skipped:
         warn(describe(table.name, skipped))
-    table.rows = [table.rows[at] for at, _, _ in runs]
-    table.columns = {
-        name: [values[at] for at, _, _ in runs] for name, values in table.columns.items()
-    }
+    table.keep([at for at, _, _ in runs])
     table.columns["source"] = [source for _, source, _ in runs]
     table.columns[spec.response] = [y for _, _, y in runs]

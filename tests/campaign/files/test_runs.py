@@ -98,9 +98,11 @@ def test_noise_in_a_unit_that_is_no_square_is_no_variance(read):
 
 def test_the_study_says_which_columns_are_meant(read):
     table = "x,source,y,Noise,var,hours,cost,bad\n" + "".join(
-        f"{i},FEM,0.{i},4{i},0.01,3,€9,{'yes' if i == 1 else ''}\n" for i in range(1, 7)
+        f"{i},FEM,0.{i},4{i},0.01,3,dear,{'yes' if i == 1 else ''}\n" for i in range(1, 7)
     )
-    with pytest.raises(FileError, match=r"'€9' is not a number; .* cost = false under \[columns\]"):
+    with pytest.raises(
+        FileError, match=r"'dear' is not a number; .* cost = false under \[columns\]"
+    ):
         read(table)
     with pytest.warns(FileWarning, match="'Noise' is taken for the variance .* noise = false"):
         assert read(table, "cost = false")["noise"].tolist() == [41, 42, 43, 44, 45, 46]

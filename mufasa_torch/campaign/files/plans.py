@@ -1,0 +1,75 @@
+"""Pending rows whose results were added as new rows, and not filled in."""
+
+import math
+from collections import Counter
+
+from mufasa_torch.campaign.gaps import PENDING
+from mufasa_torch.campaign.inputs import Input
+from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.io.names import is_id
+from mufasa_torch.io.problems import Problem, describe
+from mufasa_torch.io.table import Table
+from mufasa_torch.io.text import warn
+
+# As a share of each input's range: how far settings as they were run commonly lie from the plan.
+_NEAR = 0.05
+
+
+def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
+    """Drop a pending row if a result has its id, and name one that a later result lies close to.
+
+    Without an id, a result with the very same settings is another run of a repeated plan.
+    """
+    results = [table.columns[name] for name in spec.outcomes]
+    waiting = [at for at, y in enumerate(results[0]) if y == PENDING]
+    plans = [at for at in waiting if all(cells[at] == PENDING for cells in results)]
+    if not plans or len(plans) == len(table.rows):
+        return
+
+    import numpy as np
+
+    ids = [cells for heading, cells in table.unread.items() if is_id(heading)]
+    sources = np.array(table.columns["source"], dtype=object)
+    is_result = ~np.isin(np.arange(len(sources)), plans)
+    inputs = [(item, np.array(table.columns[item.name], dtype=object)) for item in spec.inputs]
+    inputs = [
+        (i, values if i.type == "categories" else values.astype(float)) for i, values in inputs
+    ]
+    own_rows = {name: np.flatnonzero(is_result & (sources == name)) for name in set(sources[plans])}
+    keys = list(zip(sources, *ids, strict=True)) if ids else []
+    counts = Counter(keys)
+    answered, doubts = set(), []
+    for plan in plans:
+        rows = own_rows[sources[plan]]
+        if ids and any(cell != "" for cell in keys[plan][1:]):
+            # An id that more than these two rows share is that of a group.
+            if counts[keys[plan]] == 2 and any(keys[at] == keys[plan] for at in rows):
+                answered.add(plan)
+            continue
+        rows = rows[:0] if has_pool else rows[rows > plan]
+        for item, values in inputs:
+            if item.type == "categories":
+                rows = rows[values[rows] == values[plan]]
+            else:
+                rows = rows[
+                    np.abs(values[rows] - values[plan]) <= _NEAR * _width(item, values[plan])
+                ]
+        if changed := [at for at in rows if any(own[at] != own[plan] for _, own in inputs)]:
+            cause = (
+                f"stays pending, though row {table.rows[changed[0]]} has a result at nearly its "
+                "settings; if that was its run, delete it"
+            )
+            doubts.append(Problem(table.rows[plan], "", cause))
+    if doubts:
+        warn(describe(table.name, doubts))
+    if answered:
+        cause = "skipped: another row has its id, its source and a result"
+        warn(describe(table.name, [Problem(table.rows[at], "", cause) for at in answered]))
+        table.keep([at for at in range(len(table.rows)) if at not in answered])
+
+
+def _width(item: Input, value: float) -> float:
+    """An input's range as it is felt near a value. Nobody takes 2 for 5, however wide that is."""
+    if item.type == "log":
+        return value * min(math.log(item.high / item.low), 4)
+    return min(item.high - item.low, 4 * abs(value))
