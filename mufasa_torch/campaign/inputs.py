@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from mufasa_torch.campaign.checks import as_list, check_keys, interval, is_number, listed
-from mufasa_torch.campaign.limits import MAX_CATEGORIES, check_limit
+from mufasa_torch.campaign.limits import MAX_CATEGORIES, MAX_LISTED_VALUES, check_limit
 
 STEP_TOLERANCE = 1e-7  # As a share of a step.
 
-_TYPES = ("range", "log", "integer", "categories")
+_TYPES = ("range", "log", "integer", "values", "categories")
 _SHARED_KEYS = ("type", "unit", "default")  # `Spec` keeps the unit.
 
 
@@ -20,13 +20,13 @@ class Input:
 
     Attributes:
         low, high: The range. For categories, the positions in `values` of those on offer.
-        values: The categories. Those after `high` are retired: runs may have them, and no
-            new run does.
+        values: The listed numbers, in ascending order; or the categories. Those after `high` are
+            retired: runs may have them, and no new run does.
         default: The value in a run that does not state one, as the user writes it.
     """
 
     name: str
-    type: Literal["range", "log", "integer", "categories"]
+    type: Literal["range", "log", "integer", "values", "categories"]
     low: float
     high: float
     values: tuple[str | float, ...] = ()
@@ -34,7 +34,9 @@ class Input:
     default: str | float | None = None
 
     def has_step_within(self, low: float, high: float) -> bool:
-        """Whether its step, if it has one, leaves a value from `low` to `high`."""
+        """Whether its step or its list, if it has one, leaves a value from `low` to `high`."""
+        if self.type == "values":
+            return any(low <= float(value) <= high for value in self.values)
         if self.step is None:
             return True
         first = math.ceil((low - self.low) / self.step - STEP_TOLERANCE)
@@ -46,6 +48,8 @@ class Input:
         if self.type == "categories":
             count = int(self.high) + 1
             spec = {"values": list(self.values[:count]), "retired": [*self.values[count:]] or None}
+        if self.type == "values":
+            spec = {"values": list(self.values)}
         spec = {"type": self.type, **spec, "default": self.default}
         return {key: value for key, value in spec.items() if value is not None}
 
@@ -74,6 +78,9 @@ def parse_input(name: str, spec: Any) -> Input:
         item = _categories(
             name, values, [retired] if isinstance(retired, str) else as_list(retired)
         )
+    elif kind == "values":
+        check_keys(spec, where, ["values"], _SHARED_KEYS)
+        item = _listed(name, as_list(spec["values"]))
     else:
         item = _range(name, kind, spec)
     return _with_default(item, spec.get("default"))
@@ -85,7 +92,8 @@ def _are_words(items: list[Any]) -> bool:
 
 def _choices(items: list[Any]) -> str:
     values = items if items and all(map(is_number, items)) else [16, 18, 22]
-    return f"For a choice among numbers, write { {'type': 'categories', 'values': values} }."
+    ordered, unordered = ({"type": kind, "values": values} for kind in ("values", "categories"))
+    return f"For a choice among sizes, write {ordered}; among mere labels, {unordered}."
 
 
 def _range(name: str, kind: Any, spec: Mapping[str, Any]) -> Input:
@@ -115,6 +123,16 @@ def _categories(name: str, offered: list[Any], retired: list[Any]) -> Input:
         if value in values[:position]:
             raise ValueError(f"Input {name!r}: the category {value!r} is listed twice.")
     return Input(name, "categories", 0.0, len(offered) - 1.0, tuple(values))
+
+
+def _listed(name: str, values: list[Any]) -> Input:
+    check_limit(len(values), MAX_LISTED_VALUES, f"values of input {name!r}")
+    if not all(map(is_number, values)) or len(set(values)) < max(len(values), 2):
+        raise ValueError(
+            f"Input {name!r}: values must be two or more different numbers, not {values!r}. Texts "
+            "need the type 'categories'."
+        )
+    return Input(name, "values", float(min(values)), float(max(values)), tuple(sorted(values)))
 
 
 def _with_default(item: Input, default: Any) -> Input:

@@ -5,7 +5,6 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,6 @@ from mufasa_torch.campaign.specs import Spec
 from mufasa_torch.campaign.tables import Table, positions
 from mufasa_torch.campaign.wording import cell, joined
 from mufasa_torch.execution.outcome import Outcome
-from mufasa_torch.execution.receipts import Receipt
 from mufasa_torch.io.problems import first_lines
 
 
@@ -163,15 +161,6 @@ class Ledger:
         amended = replace(run, **changes)
         self.runs = tuple(amended if other is run else other for other in self.runs)
         return amended
-
-    def collect(self, receipts: Path) -> list[Run]:
-        """Finish the pending runs whose workers left an outcome in this folder, and list them."""
-        collected = []
-        for run in self.having("pending"):
-            if run.ticket and (outcome := Receipt(receipts / run.ticket).outcome()):
-                self.finish(run, outcome)
-                collected.append(run)
-        return collected
 
     def retract(self, rows: Any) -> None:
         """Take back all the told runs at these positions, or none."""

@@ -7,6 +7,7 @@ MAX_INPUTS = 500  # The fit's time grows with the cube of the number of length s
 MAX_INPUTS_OF_OWN_KERNEL = 5_000  # Enough for a fingerprint, which needs none.
 MAX_SOURCES = 50
 MAX_CATEGORIES = 200  # Of one input.
+MAX_LISTED_VALUES = 10_000  # Likewise.
 MAX_OUTCOMES = 50
 MAX_OBJECTIVES = 4  # The cells that measure a front grow as a power of this.
 MAX_CONSTRAINTS = 1_000

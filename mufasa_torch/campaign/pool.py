@@ -27,10 +27,13 @@ class Pool:
         self.points = space.read(as_frame(frame, space.names))
         for item, inside in zip(space.inputs, space.inside(self.points).T, strict=True):
             cause = f"is a candidate outside the input's range, {item.low:g} to {item.high:g}"
-            require(frame[item.name], inside, cause)
+            require(frame[item.name], inside | (item.type == "categories"), cause)
         for item, whole in zip(space.inputs, space.encode(self.points).T % 1 == 0, strict=True):
             if item.step:
                 require(frame[item.name], whole, "is a candidate between the input's steps")
+        for at, values in space.levels.items():
+            cause = f"is a candidate that is not one of {listed(space.inputs[at].values)}"
+            require(frame[space.names[at]], np.isin(self.points[:, at], values), cause)
         if len(self.allowed) == 0:
             raise ValueError("No candidate meets the input_constraints.")
         self.labels = {
@@ -80,7 +83,8 @@ class Pool:
         """The pool as a mapping of columns, from which it can be built again."""
         columns: dict[str, list[Cell]] = {}
         for item, values in zip(self.space.inputs, self.points.T.tolist(), strict=True):
-            columns[item.name] = [item.values[int(x)] for x in values] if item.values else values
+            is_category = item.type == "categories"
+            columns[item.name] = [item.values[int(x)] for x in values] if is_category else values
         return columns | self.labels
 
     def _most_alike(

@@ -43,7 +43,7 @@ class Run:
     candidate: int | None = None  # Its row in the pool.
     labels: dict[str, Cell] = field(default_factory=dict)  # The table's other columns.
     attempts: int = 0  # How often `Campaign.run` has begun it.
-    ticket: str | None = None  # The name of its receipt, while one is awaited.
+    ticket: str | None = None  # Names the attempt under way, in the run's folder.
     id: int = 0  # From 1 up, given once by the ledger that takes the run in, and never reused.
     gaps: Gaps = ()  # Why each of the values is missing. Empty if none is.
 

@@ -69,11 +69,13 @@ def _narrowed(ledger: Ledger, whole: Source, fixed: Mapping[str, float]) -> Sour
 def _read_value(item: Input, value: Any) -> float:
     where = f"fixed has {item.name!r} at {value!r}"
     if item.type == "categories":
-        if value not in item.values:
-            raise ValueError(f"{where}, which is not one of {listed(item.values)}.")
+        if value not in (offered := item.values[: int(item.high) + 1]):
+            raise ValueError(f"{where}, which is not one of {listed(offered)}.")
         return float(item.values.index(value))
     if not is_number(value):
         raise ValueError(f"{where}, which is not a number.")
+    if item.type == "values" and value not in item.values:
+        raise ValueError(f"{where}, which is not one of {listed(item.values)}.")
     if not item.low <= value <= item.high:
         raise ValueError(f"{where}, outside its range, {item.low:g} to {item.high:g}.")
     if (item.type == "integer" and value % 1) or not item.has_step_within(value, value):

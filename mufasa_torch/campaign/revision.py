@@ -224,7 +224,9 @@ def _number(cell: Any) -> float | None:
 
 
 def _middle(item: Input) -> Any:
-    if item.type == "categories":
-        return item.values[0]
+    if item.values:
+        return item.values[
+            int(item.high) // 2 if item.type == "categories" else len(item.values) // 2
+        ]
     middle = (item.low * item.high) ** 0.5 if item.type == "log" else (item.low + item.high) / 2
     return round(middle) if item.type == "integer" else middle

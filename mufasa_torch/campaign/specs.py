@@ -9,7 +9,13 @@ from functools import cached_property
 from typing import Any
 
 from mufasa_torch.campaign.checks import check_keys, interval, is_number, listed
-from mufasa_torch.campaign.constraints import Linear, parse_constraints, refusal
+from mufasa_torch.campaign.constraints import (
+    Linear,
+    Nonlinear,
+    parse_any_constraints,
+    parse_constraints,
+    refusal,
+)
 from mufasa_torch.campaign.goals import Goal, Goals, parse_goals, parse_warp
 from mufasa_torch.campaign.inputs import Input as Input
 from mufasa_torch.campaign.inputs import parse_input as parse_input
@@ -58,7 +64,7 @@ class Spec:
     sources: tuple[Source, ...]
     target: str
     goals: Goals
-    input_constraints: tuple[Linear, ...] = ()
+    input_constraints: tuple[Linear | Nonlinear, ...] = ()
     warp: str | Mapping[str, str] = "auto"
     units: dict[str, str] = field(default_factory=dict)
     title: str = ""
@@ -167,7 +173,7 @@ def parse_spec(
         if item.low == item.high and item.type != "categories" and not pooled:
             raise ValueError(f"Input {item.name!r}: low must be below high; both are {item.low:g}.")
     parsed_sources = tuple(parse_source(name, spec, parsed) for name, spec in sources.items())
-    constraints = parse_input_constraints(input_constraints, parsed)
+    constraints = parse_input_constraints(input_constraints, parsed, nonlinear=True)
     warp = parse_warp(warp, goals.names)
     if not isinstance(title, str):
         raise ValueError(f"The title must be a text, not {title!r}.")
@@ -176,11 +182,14 @@ def parse_spec(
     return Spec(items, parsed_sources, target, goals, constraints, warp, units, title)
 
 
-def parse_input_constraints(texts: Any, inputs: Mapping[str, Input]) -> tuple[Linear, ...]:
-    """Read linear constraints on the numeric inputs."""
-    constraints = parse_constraints(texts, "input_constraints", inputs)
+def parse_input_constraints(
+    texts: Any, inputs: Mapping[str, Input], *, nonlinear: bool = False
+) -> tuple[Linear | Nonlinear, ...]:
+    """Read constraints on the numeric inputs: linear ones, and if asked `nonlinear` ones."""
+    parse = parse_any_constraints if nonlinear else parse_constraints
+    constraints = parse(texts, "input_constraints", inputs)
     for constraint in constraints:
-        for name in constraint.weights:
+        for name in constraint.names:
             if name not in inputs:
                 cause = f"names {name!r}, which is not an input; they are {listed(inputs)}"
                 raise refusal(constraint.text, cause)

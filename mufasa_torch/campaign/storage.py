@@ -14,11 +14,10 @@ from mufasa_torch.campaign.goals import Goal
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.record import Run, Status, read_values
+from mufasa_torch.campaign.record import Run, Status
 from mufasa_torch.campaign.screening import as_told
 from mufasa_torch.campaign.specs import Cost, parse_source
 from mufasa_torch.campaign.tables import Cell, as_frame
-from mufasa_torch.execution.receipts import Receipt
 
 FORMAT = "mufasa-campaign"
 VERSION = 3  # Each version only adds keys, for which an older file takes the defaults.
@@ -65,15 +64,6 @@ class SavedRun(Strict):
         ):
             raise ValueError(f"a run that is {self.status} has the response {self.response}")
         return self
-
-    def with_receipt(self, folder: Path, outcomes: Sequence[str]) -> Self:
-        """This run with the outcome that its worker left in `folder`, if there is one."""
-        outcome = Receipt(folder / self.ticket).outcome() if self.ticket else None
-        if outcome is None or self.status != "pending":
-            return self
-        values = read_values(outcomes, outcome.response)
-        status = "done" if values else "failed"
-        return self.model_copy(update={"status": status} | _value_fields(outcomes, values))
 
 
 # The fields of a run that are saved as they are.
@@ -183,7 +173,7 @@ def _value_fields(outcomes: Sequence[str], values: Sequence[float | None]) -> di
     return {"response": named.pop(outcomes[0], None), "outcomes": named}
 
 
-def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
+def restore(planner: Planner, campaign: SavedCampaign, _: object = None) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
     ledger = planner.ledger
     others = (campaign.outcome_fits.get(name, SavedFit()) for name in ledger.spec.outcomes[1:])
@@ -196,7 +186,6 @@ def restore(planner: Planner, campaign: SavedCampaign, receipts: Path) -> None:
     ledger.last_id, ledger.notes = campaign.last_id, campaign.notes
     ledger.number((*runs, *retracted))
     ledger.runs, ledger.retracted = runs, retracted
-    ledger.collect(receipts)
 
 
 def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:

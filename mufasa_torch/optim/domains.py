@@ -4,6 +4,7 @@ import math
 import operator
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,10 +13,11 @@ from torch import Tensor
 
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.general.stock import StockView
-from mufasa_torch.optim.search.domain import Constraint, Domain
+from mufasa_torch.optim.search.domain import Constraint, Domain, Margin
 from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows, is_number
 
 SourceModel: TypeAlias = MultiFidelityLVGP | StockView
+NonlinearConstraint: TypeAlias = Margin | tuple[Margin, bool]
 
 
 def read_domain(
@@ -24,6 +26,8 @@ def read_domain(
     candidates: Tensor | None,
     integer_dims: Sequence[int],
     constraints: Sequence[Constraint],
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
+    discrete_values: Mapping[int, Sequence[float]] | None = None,
 ) -> Domain:
     """The domain on the `d` inputs."""
     structure, like = model.structure, model.train_X
@@ -46,12 +50,16 @@ def read_domain(
         raise DataError(f"`integer_dims` is {integers}, but there are {d} inputs.")
 
     categories = _categories(model)
+    levels = _read_levels(discrete_values, d, categories)
+    bounds = bounds.detach().to(like)
     domain = Domain(
-        bounds.detach().to(like),
+        bounds,
         candidates,
         categories,
-        integers=sorted({column % d for column in integers} - set(categories)),
+        integers=sorted({column % d for column in integers} - {*categories, *levels}),
         constraints=constraints,
+        nonlinear=[_read_margin(each, bounds) for each in nonlinear_inequality_constraints or ()],
+        levels=levels,
     )
     if candidates is None:
         return _within(domain, domain.bounds, "bounds").enumerated()
@@ -59,6 +67,9 @@ def read_domain(
     check_categories("candidates", candidates, model)
     if (candidates[:, list(domain.integers)] % 1).any():
         raise DataError("`candidates` holds a fractional value in a column of `integer_dims`.")
+    for column, values in levels.items():
+        if not torch.isin(candidates[:, column], candidates.new_tensor(values)).all():
+            raise DataError(f"`candidates` holds a value that `discrete_values[{column}]` lacks.")
     domain = _within(domain, domain.bounds, "bounds")
     # The whole pool stays the caller's; only rows inside the domain are of interest.
     inside = domain.contains(candidates)
@@ -161,6 +172,47 @@ def _read_constraint(name: str, entry: Constraint, model: SourceModel) -> Constr
     return indices, like.new_zeros(len(indices)).index_add(0, position, coefficients), rhs
 
 
+def _read_levels(
+    listed: Mapping[int, Sequence[float]] | None, d: int, categories: Collection[int]
+) -> dict[int, list[float]]:
+    if not isinstance(listed, Mapping | None):
+        raise DataError(f"`discrete_values` must map inputs to their values, but is {listed!r}.")
+    levels = {}
+    for key, values in (listed or {}).items():
+        (column,) = read_integers("discrete_values", key)
+        if not -d <= column < d or column % d in categories:
+            raise DataError(f"`discrete_values` names column {column}, which is no numeric input.")
+        numbers = torch.as_tensor(values, dtype=torch.float64)
+        if numbers.dim() != 1 or not len(numbers) or not numbers.isfinite().all():
+            raise DataError(f"`discrete_values[{column}]` must be a list of finite numbers.")
+        levels[column % d] = sorted(set(numbers.tolist()))
+    return levels
+
+
+def _read_margin(entry: NonlinearConstraint, bounds: Tensor) -> Margin:
+    """A function of one row, as BoTorch takes it, as a function of `... x d` rows."""
+    name = "`nonlinear_inequality_constraints`"
+    function, is_within_row = (
+        entry if isinstance(entry, tuple) and len(entry) == 2 else (entry, True)
+    )
+    if not callable(function) or not is_within_row:
+        raise DataError(f"{name} must be a list of `(function of one row, True)`.")
+    value = function(bounds[0].double())
+    if not isinstance(value, Tensor) or value.numel() != 1:
+        raise ShapeError(f"{name} must map a row of {bounds.shape[-1]} inputs to a tensor of one.")
+    batched = torch.vmap(function)
+    try:
+        batched(bounds.double())
+    except RuntimeError:  # It branches on its argument. The same values then come more slowly.
+        return partial(_for_each_row, lambda rows: torch.stack(list(map(function, rows))))
+    return partial(_for_each_row, batched)
+
+
+def _for_each_row(function: Margin, X: Tensor) -> Tensor:
+    rows = X.reshape(-1, X.shape[-1])
+    return (function(rows) if len(rows) else rows[:, 0]).reshape(X.shape[:-1])
+
+
 def _within(domain: Domain, box: Tensor, name: str) -> Domain:
     """The part of `domain` inside `box`, whose discrete columns end on values that they take."""
     lower, upper = domain.bounds[0].maximum(box[0]), domain.bounds[1].minimum(box[1])
@@ -170,14 +222,24 @@ def _within(domain: Domain, box: Tensor, name: str) -> Domain:
         column: [code for code in codes if lower[column] <= code <= upper[column]]
         for column, codes in domain.categories.items()
     }
+    levels = {
+        column: [
+            x for x in lower.new_tensor(values).tolist() if lower[column] <= x <= upper[column]
+        ]
+        for column, values in domain.levels.items()
+    }
     empty = (lower > upper).nonzero().flatten().tolist()
-    empty += [column for column, codes in categories.items() if not codes]
+    empty += [column for column, codes in (categories | levels).items() if not codes]
     if empty:
         raise DataError(f"`{name}` leaves no value for the inputs in columns {sorted(set(empty))}.")
-    for column, codes in categories.items():
+    for column, codes in (categories | levels).items():
         lower[column], upper[column] = min(codes), max(codes)
-    domain = replace(domain, bounds=torch.stack([lower, upper]), categories=categories)
-    if domain.constraints and domain.candidates is None and domain.polytope.is_empty:
+    domain = replace(
+        domain, bounds=torch.stack([lower, upper]), categories=categories, levels=levels
+    )
+    if domain.is_constrained and domain.candidates is None and domain.polytope.is_empty:
+        if domain.nonlinear:
+            raise DataError(f"No point was found within `{name}` that meets all the constraints.")
         raise DataError(
             f"No point within `{name}` meets `inequality_constraints` and `equality_constraints`."
         )

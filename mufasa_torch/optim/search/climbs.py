@@ -6,6 +6,7 @@ flags for those to search from and the columns to hold, and return where the sta
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -14,7 +15,8 @@ from torch import Tensor
 
 from mufasa_torch.numerics.device import constant
 from mufasa_torch.numerics.minimize import Evaluation, Running, Schedule, descend
-from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.optim.search.curved import CurvedFaces, descend_along
+from mufasa_torch.optim.search.domain import Domain, Margin
 
 Score = Callable[[Tensor], Tensor]
 
@@ -58,15 +60,15 @@ def climb_batched(
         first_step=0.05 * starts.shape[-1] ** 0.5,
         margin=0.02,
     )
-    unit, _ = descend(
-        _Objective(score, starts[0, 0], replicate_of, lower, width),
-        (start - lower) / width.where(width > 0, 1.0),
-        torch.zeros_like(width),
-        width.sign(),
-        schedule,
-        groups=None if all_modes else replicate_of * len(domains) + domain_of,
-        constraints=constraints,
-    )
+    objective = _Objective(score, starts[0, 0], replicate_of, lower, width)
+    unit = (start - lower) / width.where(width > 0, 1.0)
+    if domains[0].nonlinear:
+        faces = CurvedFaces(domains, domain_of.tolist(), lower, width, held)
+        unit = descend_along(objective, unit, faces, schedule)
+    else:
+        groups = None if all_modes else replicate_of * len(domains) + domain_of
+        box = torch.zeros_like(width), width.sign()
+        unit, _ = descend(objective, unit, *box, schedule, groups=groups, constraints=constraints)
     ends = upper.where(unit == 1, lower + unit * width)
     return starts.index_put((domain_of, row_of, replicate_of), ends.to(starts.dtype))
 
@@ -158,7 +160,13 @@ def climb_with_botorch(
                         num_restarts=int(alike.sum()),
                         batch_initial_conditions=((rows[alike] - lower) / width)[:, None, free],
                         inequality_constraints=_in_unit_cube(domain, origin, to_row) or None,
-                        options={"maxiter": max_iterations},
+                        nonlinear_inequality_constraints=[
+                            (partial(_margin_in_unit_cube, each, origin, to_row), True)
+                            for each in domain.nonlinear
+                        ]
+                        or None,
+                        options={"maxiter": max_iterations}
+                        | ({"batch_limit": 1} if domain.nonlinear else {}),
                         return_best_only=False,
                         retry_on_optimization_warning=False,
                     )
@@ -180,6 +188,10 @@ class _InUnitCube(AcquisitionFunction):
         rows = self.filler.repeat(len(X), 1, 1)
         rows[:, self.replicate] = (self.origin + X.squeeze(-2) @ self.to_row).to(rows)
         return self.score(rows)[:, self.replicate].double()
+
+
+def _margin_in_unit_cube(margin: Margin, origin: Tensor, to_row: Tensor, unit: Tensor) -> Tensor:
+    return margin(origin + unit.to(origin) @ to_row)
 
 
 def _in_unit_cube(

@@ -1,9 +1,9 @@
-"""Where a search may look: a box with discrete columns and linear constraints, or a pool."""
+"""Where a search may look: a box with discrete columns and constraints, or a pool."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,9 +14,11 @@ from torch import Tensor
 from mufasa_torch.numerics.device import constant, select
 from mufasa_torch.numerics.minimize import as_array
 from mufasa_torch.numerics.polytope import Polytope, shared_polytope
+from mufasa_torch.numerics.region import Region
 from mufasa_torch.utils.rows import with_source
 
 Constraint = tuple[Tensor, Tensor, float]
+Margin = Callable[[Tensor], Tensor]
 
 # Up to this many rows, scoring them all costs less than a search.
 _ENUMERATED_ROWS = 2048
@@ -37,6 +39,9 @@ class Domain:
         integers: The columns that take whole values.
         constraints: BoTorch's `(indices, coefficients, rhs)`, for `sum(...) >= rhs`. An equality
             is two of them.
+        nonlinear: Functions from `... x k` rows in float64 to `...` values, which are 0 or more
+            where a row is allowed.
+        levels: The ascending values of each numeric column that takes those alone.
     """
 
     bounds: Tensor
@@ -44,6 +49,17 @@ class Domain:
     categories: Mapping[int, Sequence[int]] = field(default_factory=dict)
     integers: Sequence[int] = ()
     constraints: Sequence[Constraint] = ()
+    nonlinear: Sequence[Margin] = ()
+    levels: Mapping[int, Sequence[float]] = field(default_factory=dict)
+
+    @property
+    def is_constrained(self) -> bool:
+        return bool(self.constraints or self.nonlinear)
+
+    @property
+    def stepped(self) -> list[int]:
+        """The numeric columns that are discrete: whole, or with listed values."""
+        return [*self.integers, *self.levels]
 
     @property
     def width(self) -> Tensor:
@@ -61,15 +77,23 @@ class Domain:
 
     @cached_property
     def tied(self) -> list[int]:
-        """The columns that the constraints name."""
+        """The columns that the constraints name. A nonlinear one may name any."""
+        if self.nonlinear:
+            return list(range(self.bounds.shape[-1]))
         return sorted({column for indices, _, _ in self.constraints for column in indices.tolist()})
 
     @cached_property
-    def polytope(self) -> Polytope:
+    def polytope(self) -> Polytope | Region:
         """The domain on those columns."""
         (matrix, rhs), tied = self.system, self.tied
         bounds, is_whole = as_array(self.bounds)[:, tied], np.isin(tied, self.integers)
-        return shared_polytope(bounds, matrix[:, tied], rhs, is_whole)
+        levels = {tied.index(c): values for c, values in self._choices.items() if c in tied}
+        if not (self.nonlinear or levels):
+            return shared_polytope(bounds, matrix[:, tied], rhs, is_whole)
+        margins = [partial(_on_arrays, each, self.bounds.device) for each in self.nonlinear]
+        unordered = [tied.index(column) for column in self.categories if column in tied]
+        clearance = max(1e-9, 16 * torch.finfo(self.bounds.dtype).eps)
+        return Region(bounds, matrix[:, tied], rhs, is_whole, levels, margins, unordered, clearance)
 
     def with_source(self, source: int, column: int) -> "Domain":
         """This domain with a fixed source column inserted."""
@@ -86,21 +110,25 @@ class Domain:
             categories={moved(index): codes for index, codes in self.categories.items()},
             integers=[moved(index) for index in self.integers],
             constraints=[(at + (at >= column), *rest) for at, *rest in self.constraints],  # type: ignore[misc]
+            nonlinear=[partial(_without_column, each, column) for each in self.nonlinear],
+            levels={moved(index): values for index, values in self.levels.items()},
         )
 
     def enumerated(self) -> "Domain":
         """A small box of discrete columns as a pool, so that no row of it can be overlooked."""
         values: list[Sequence[float]] = []
         for column, (lower, upper) in enumerate(self.bounds.T.tolist()):
-            if column in self.categories:
-                values.append(self.categories[column])
+            if column in self._choices:
+                values.append(self._choices[column])
             elif column in self.integers and upper - lower < _ENUMERATED_ROWS:
                 values.append(range(int(lower), int(upper) + 1))
             elif lower == upper:
                 values.append([lower])
             else:
                 return self
-        if math.prod(map(len, values)) > (_SIFTED_ROWS if self.constraints else _ENUMERATED_ROWS):
+        if math.prod(map(len, values)) > (
+            _SIFTED_ROWS if self.is_constrained else _ENUMERATED_ROWS
+        ):
             return self
         rows = torch.cartesian_prod(*map(self.bounds.new_tensor, values)).view(-1, len(values))
         rows = rows[self.contains(rows)]
@@ -113,6 +141,8 @@ class Domain:
             matrix, rhs = map(X.new_tensor, self.system)
             rounding = 1e-9 * self.width + 2 * torch.finfo(X.dtype).eps * X.abs()
             inside &= (X @ matrix.T + rounding @ matrix.abs().T >= rhs).all(-1)
+        for margin in self.nonlinear:
+            inside &= margin(X.double()) >= 0
         return inside
 
     def admits(self, X: Tensor) -> Tensor:
@@ -127,23 +157,35 @@ class Domain:
         return replace(self, constraints=loosened).contains(X)
 
     def holds(self, X: Tensor) -> Tensor:
-        """Flags of shape `...` for the `... x k` rows that are whole where due, and in the pool."""
+        """Flags of shape `...` for the `... x k` rows that are discrete where due, and pooled."""
         inside = self.contains(X) & (select(X, self.integers) % 1 == 0).all(-1)
+        for column, values in self.levels.items():
+            inside &= torch.isin(X[..., column], X.new_tensor(values))
         if self.candidates is not None:
             distance = torch.cdist(X.reshape(-1, X.shape[-1]), self.candidates, p=math.inf)
             inside &= distance.amin(-1).view_as(inside) == 0
         return inside
 
     def clip(self, X: Tensor) -> Tensor:
-        """Move rows into the box and round their integer columns."""
+        """Move rows into the box and round their discrete numeric columns."""
         X = X.clamp(self.bounds[0], self.bounds[1])
         if self.integers:
             X[..., self.integers] = X[..., self.integers].round()
+        for column in self.levels:
+            X[..., column] = self.shifted(X[..., column], column, 0)
         return X
+
+    def shifted(self, x: Tensor, column: int, steps: int) -> Tensor:
+        """Values of one of the `stepped` columns, so many of its values further up."""
+        if column not in self.levels:
+            return x + steps
+        values = x.new_tensor(self._choices[column])
+        nearest = torch.bucketize(x.contiguous(), (values[1:] + values[:-1]) / 2)
+        return values[(nearest + steps).clamp(0, len(values) - 1)]
 
     def snap(self, X: Tensor, held: int | None = None) -> Tensor:
         """Move rows into the domain, leaving the `held` column. A row that cannot stays outside."""
-        if self.constraints:
+        if self.is_constrained:
             X = X.clamp(self.bounds[0], self.bounds[1])
             tied = as_array(X[..., self.tied])
             is_held = np.array([column == held for column in self.tied])
@@ -179,11 +221,11 @@ class Domain:
         # The end values of an integer column own half a unit beyond the box.
         margin = constant(tuple(0.5 * (c in self.integers) for c in range(unit.shape[-1])), unit)
         X = torch.lerp(self.bounds[0] - margin, self.bounds[1] + margin, unit)
-        for column, codes in self.categories.items():
+        for column, codes in self._choices.items():
             position = (unit[..., column] * len(codes)).long().clamp_max(len(codes) - 1)
             X[..., column] = constant(tuple(codes), X)[position]
         X = self.clip(X)
-        return self._redrawn(X, self.polytope.filling, generators) if self.constraints else X
+        return self._redrawn(X, self.polytope.filling, generators) if self.is_constrained else X
 
     def corners(self, count: int, generators: Sequence[np.random.Generator]) -> Tensor:
         """Up to `count x replicates x k` corners of the box, in any categories.
@@ -191,7 +233,8 @@ class Domain:
         If `count` allows, these are all the corners. Constraints have corners of their own.
         """
         free = self._free_columns
-        X = replace(self, constraints=()).sample(min(count, 2 ** len(free)), generators, blur=False)
+        box = replace(self, constraints=(), nonlinear=())
+        X = box.sample(min(count, 2 ** len(free)), generators, blur=False)
         is_upper = self.bounds.mean(0) < X
         # Counting in binary through the first columns keeps the corners from repeating.
         counted = free[: len(X).bit_length() - 1]
@@ -200,13 +243,25 @@ class Domain:
         corners = self.bounds[1].where(is_upper, self.bounds[0])
         for column in self.categories:
             corners[..., column] = X[..., column]
-        if self.constraints:
+        if self.is_constrained:
             return self._redrawn(corners, self.polytope.corners, generators)
         return corners
 
     def neighbours(self, count: int) -> Tensor:
         """For each of `count` blurred samples, the indices of a few that lie near it."""
         return _neighbours(count, len(self._free_columns), self.bounds.device)
+
+    @cached_property
+    def _choices(self) -> dict[int, Sequence[float]]:
+        """The values within the box of each column that lists them."""
+        ends = self.bounds.T.tolist() if self.levels else []
+        # In the precision of the box, so that a value at its end is within it.
+        exact = {
+            c: torch.tensor(v, dtype=self.bounds.dtype, device="cpu").tolist()
+            for c, v in self.levels.items()
+        }
+        within = {c: [x for x in own if ends[c][0] <= x <= ends[c][1]] for c, own in exact.items()}
+        return {**self.categories, **within}
 
     @cached_property
     def _free_columns(self) -> list[int]:
@@ -221,6 +276,14 @@ class Domain:
         inside = X.clone()
         inside[..., self.tied] = X.new_tensor(points[picks])
         return X.where(self.contains(X).unsqueeze(-1), inside)
+
+
+def _on_arrays(margin: Margin, device: torch.device, X: np.ndarray) -> np.ndarray:
+    return as_array(margin(torch.tensor(X, device=device)))
+
+
+def _without_column(margin: Margin, column: int, X: Tensor) -> Tensor:
+    return margin(torch.cat([X[..., :column], X[..., column + 1 :]], dim=-1))
 
 
 @lru_cache(maxsize=32)

@@ -17,15 +17,17 @@ _GAIN_OF_A_JUMP = 0.5
 def try_other_levels(
     scorer: Scorer, domains: Sequence[Domain], X: Tensor, values: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Change each discrete column in turn: to any other category, or by one unit."""
-    for column in [*domains[0].categories, *domains[0].integers]:
+    """Change each discrete column in turn: to any other category, or to the next value."""
+    for column in [*domains[0].categories, *domains[0].stepped]:
         codes = sorted({code for each in domains for code in each.categories.get(column, ())})
         options = X.unsqueeze(1).repeat(1, len(codes or (-1, 1)), 1, 1, 1)
         if codes:
             options[..., column] = constant(tuple(codes), X).view(-1, 1, 1)
         else:
-            options[..., column] += constant((-1, 1), X).view(-1, 1, 1)
-            if domains[0].constraints:
+            for domain, pair in zip(domains, options, strict=True):
+                for steps, rows in zip((-1, 1), pair, strict=True):
+                    rows[..., column] = domain.shifted(rows[..., column], column, steps)
+            if domains[0].is_constrained:
                 pairs = zip(domains, options, strict=True)
                 options = torch.stack([each.snap(rows, held=column) for each, rows in pairs])
         X, values = scorer.keep_better(domains, X, values, options)

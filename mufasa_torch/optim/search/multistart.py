@@ -109,7 +109,7 @@ def maximize(
             climbed, best = values.topk(min(values.shape[1], (search.restarts + 2) // 3), dim=1)
             X, values = try_faces(scorer, domains, X.take_along_dim(best.unsqueeze(-1), 1), climbed)
             has_jumped = values > climbed
-        if domains[0].categories or domains[0].integers:
+        if domains[0].categories or domains[0].stepped:
             X, values = try_other_levels(scorer, domains, X, values)
             has_jumped = values.isfinite()
         if has_jumped.any():
@@ -147,7 +147,7 @@ def _climb(
     relax_integers: bool,
 ) -> tuple[Tensor, Tensor]:
     """Improve `domains x r x replicates x k` starts; one that ends up vetoed stays put."""
-    held = [*domains[0].categories, *(() if relax_integers else domains[0].integers)]
+    held = [*domains[0].categories, *(() if relax_integers else domains[0].stepped)]
     if search.optimizer == "optimize_acqf":
         with torch.enable_grad():
             ends = climb_with_botorch(scorer, domains, X, worthwhile, held, search.max_iterations)
