@@ -14,6 +14,7 @@ if TYPE_CHECKING:
         VarianceReductionPerCost,
     )
     from mufasa_torch.campaign import Campaign
+    from mufasa_torch.execution import Command, current_run
     from mufasa_torch.models import (
         LatentKernel,
         ModelAverage,
@@ -28,6 +29,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Campaign",
+    "Command",
     "EIReductionPerCost",
     "ExpectedImprovementForGlobalFit",
     "ExpectedPredictionError",
@@ -40,6 +42,7 @@ __all__ = [
     "Search",
     "Step",
     "VarianceReductionPerCost",
+    "current_run",
     "diagnose_sources",
     "fit_outcomes",
     "preposterior_variance",
@@ -50,7 +53,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which `mufasa --help` and a config error should not wait for.
     if name in __all__:
-        for subpackage in ("models", "acquisition", "optim", "campaign"):
+        for subpackage in ("execution", "models", "acquisition", "optim", "campaign"):
             module = import_module(f"{__name__}.{subpackage}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -26,11 +26,11 @@ from mufasa_torch.campaign.limits import (
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs, lay_out
 from mufasa_torch.campaign.request import read_request
+from mufasa_torch.campaign.revision import revised
 from mufasa_torch.campaign.specs import Cost, parse_spec
 from mufasa_torch.campaign.surrogate import read_kernel
 from mufasa_torch.campaign.tables import Table
 from mufasa_torch.execution.evaluation import Function
-from mufasa_torch.execution.receipts import receipts_folder
 from mufasa_torch.execution.runner import Runner, functions_by_id
 from mufasa_torch.execution.workers import Workers
 from mufasa_torch.optim import NoCandidateError
@@ -118,8 +118,9 @@ class Campaign(Findings):
                 optionally "cost" and "noise" (a variance). A response that is NaN or infinite
                 marks a failed run. So do, with a warning, text such as "#N/A" and a code such as
                 -999. Other columns are kept. In place of "source" and the response, there may be
-                a column of results for each source. Several outcomes have a column each, and
-                a run has failed only if it has no value in any.
+                a column of results for each source. Several outcomes have a column each. An empty
+                one beside others was not measured: write "failed" or "pending" where that is meant.
+                Only a failure tells the search where to keep out.
         """
         self._ledger.add(table, pending=False)
 
@@ -179,6 +180,22 @@ class Campaign(Findings):
         if self._ledger.having("done") != observed:
             for surrogate in self._planner.surrogates:
                 surrogate.forget()
+
+    def revise(self, **changes: Any) -> Self:
+        """A new campaign with other arguments, and every run of this one, which stays as it is.
+
+        A dropped category or source is kept as data only. A new input or outcome is taken from the
+        runs' column of that name, if they have one; an input, else from its "default".
+
+        Args:
+            changes: Any arguments of `Campaign`. Each replaces the old one whole.
+
+        Example:
+            >>> campaign = Campaign({"x": (0, 1)}, {"rig": 10}, "rig")
+            >>> later = campaign.revise(inputs={"x": (0, 2)}, sources={"rig": 10, "model": 1})
+        """
+        options = {"seed": self._planner.seed, "covar_module": self._planner.covar_module}
+        return revised(self._ledger, options, changes, type(self), lambda new: new._ledger)
 
     def run(
         self,
@@ -270,7 +287,7 @@ class Campaign(Findings):
         kernel = read_kernel(covar_module, len(saved.inputs))  # A fault here is not the file's.
         try:
             campaign = cls(**arguments, covar_module=kernel)
-            storage.restore(campaign._planner, saved, receipts_folder(Path(path)))
+            storage.restore(campaign._planner, saved)
         except ValueError as error:
             raise storage.damaged(Path(path), error) from None
         campaign._files.collect(path)

@@ -51,7 +51,7 @@ class Findings:
     @property
     def pending(self) -> pd.DataFrame:
         """The runs that were asked for, and not yet told or withdrawn."""
-        return self._ledger.frame(self._ledger.having("pending"), results=False)
+        return self._ledger.frame(self._ledger.waiting(), results=False)
 
     @property
     def expected_gain(self) -> float:

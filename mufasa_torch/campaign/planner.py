@@ -126,7 +126,7 @@ class Planner:
         spec, space, pool = ledger.spec, ledger.space, ledger.pool
         if not left.sources or left.budget <= 0:
             return None
-        pending, failed = [*ledger.having("pending"), *chosen], ledger.setbacks()
+        pending, failed = [*ledger.waiting(), *chosen], ledger.setbacks()
         entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
         sources = dict(enumerate(spec.sources)) | dict(left.narrowed)
         try:
