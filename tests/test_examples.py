@@ -1,3 +1,4 @@
+import shutil
 from importlib import import_module
 from pathlib import Path
 
@@ -5,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from typer.testing import CliRunner
 
 from examples import saving
+from mufasa_torch.cli import app
 
 SLENDER = {"root_height": 30, "tip_height": 30, "thickness": 10}
 SLENDER |= {"hole_x": 200, "hole_half_length": 20, "hole_height": 0.2}
@@ -33,6 +36,24 @@ def test_the_bracket_campaign_runs_every_simulator_within_its_constraints(bracke
     assert not runs["failed"].any()
     assert (runs["root_height"] <= 4 * runs["tip_height"] + 1e-6).all()
     assert not (runs["thickness"] % 0.5).any()
+
+
+@pytest.mark.skipif(not shutil.which("ccx"), reason="needs CalculiX (Debian's calculix-ccx)")
+def test_the_calculix_study_agrees_with_beam_theory_and_writes_its_report(tmp_path):
+    study = Path(__file__).parents[1] / "examples" / "calculix" / "study.toml"
+    options = ["--budget", "36", "--max-runs", "9", "--workers", "2", "--dir", str(tmp_path)]
+    result = CliRunner().invoke(app, ["launch", str(study), *options])
+    assert result.exit_code == 0, result.output
+    runs = pd.read_csv(tmp_path / "runs.csv")
+    assert set(runs["source"]) == {"fine", "coarse"} and not runs["failed"].any()
+    assert "deflection" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    x = np.linspace(0, 400, 401)
+    for run in runs.itertuples():
+        area = 20 * np.interp(x, [0, 200, 400], [run.root, run.middle, run.tip])
+        bending, shear = (400 - x) ** 2 / (21e4 * area**3 / 20**2 / 12), 1.2 * 2.6 / 21e4 / area
+        error = 0.04 if run.source == "fine" else 0.2
+        assert run.deflection == pytest.approx(2000 * np.trapezoid(bending + shear, x), rel=error)
+        assert run.mass == pytest.approx(7.85e-6 * np.trapezoid(area, x), rel=1e-5)
 
 
 def test_the_demo_charges_every_run_and_credits_only_the_expensive_source():

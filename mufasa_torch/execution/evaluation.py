@@ -30,6 +30,8 @@ Task = Callable[[], Outcome]
 
 # The signals by which a person or a queue asks a process to end.
 REQUESTS = ("SIGINT", "SIGTERM", "SIGHUP")
+# A queue signals the processes of a job one by one, and the solver may be the first.
+SIGNAL_DELAY_SECONDS = 0.3
 
 
 class CurrentRun(NamedTuple):
@@ -162,6 +164,8 @@ def _serve(task: Task, folder: RunFolder, parent: int) -> None:
     with suppress(OSError):
         folder.claim()
     ending = Ending(task())
+    if ending.outcome and ending.outcome.reason:
+        time.sleep(SIGNAL_DELAY_SECONDS)
     with finishing:  # A solver that `_end_with` stopped has not failed.
         folder.deliver(ending)
 

@@ -18,15 +18,13 @@ from typing import Any
 import psutil
 
 from mufasa_torch.execution import processes
-from mufasa_torch.execution.evaluation import REQUESTS, Task, evaluate_apart
+from mufasa_torch.execution.evaluation import REQUESTS, SIGNAL_DELAY_SECONDS, Task, evaluate_apart
 from mufasa_torch.execution.folders import STDERR, STDOUT, RunFolder
 from mufasa_torch.execution.outcome import Ending, Outcome
 from mufasa_torch.execution.outputs import Reader, last_words
 from mufasa_torch.utils.atomic import patiently
 
 HEARTBEAT_SECONDS = 10.0
-# A queue signals the processes of a job one by one, and the solver may be the first.
-SIGNAL_DELAY_SECONDS = 0.5
 # SIGKILL may also mean that the point needs too much memory, which shows when it happens again.
 OUTSIDE = (*REQUESTS, "SIGKILL")
 

@@ -22,6 +22,7 @@ import psutil
 CAN_FORK = sys.platform == "linux"
 POLL_SECONDS = 0.05
 GRACE_SECONDS = 2.0  # For a launcher such as mpirun to stop its own processes.
+SUSPENDED_SECONDS = 10.0  # A longer gap is a job that a queue had suspended, and no slow solver.
 
 # With these arguments of `Popen`, neither Ctrl-C nor a closed terminal reaches a process.
 DETACHED: dict[str, Any] = {
@@ -41,6 +42,16 @@ _live(pickle.load(sys.stdin.buffer))
 def start(call: Callable[[], object], fork: bool) -> psutil.Process:
     """Begin `call` in a new process and session: a fork, if that is wanted and safe."""
     return _fork(call) if fork and CAN_FORK else _spawn(call)
+
+
+def can_start(call: Callable[[], object]) -> bool:
+    """Whether `call` can be brought into a new process on this system."""
+    import cloudpickle
+
+    try:
+        return CAN_FORK or bool(cloudpickle.dumps(call))
+    except (TypeError, AttributeError, pickle.PicklingError):
+        return False
 
 
 def _fork(call: Callable[[], object]) -> psutil.Process:
@@ -117,10 +128,11 @@ def watch(
     Raises:
         TimeoutError: If it was stopped after `timeout` seconds.
     """
-    began, exit_code = time.monotonic(), None
+    then, elapsed, exit_code = time.monotonic(), 0.0, None
     try:
         while not is_unwanted():
-            elapsed = time.monotonic() - began
+            now = time.monotonic()
+            then, elapsed = now, elapsed + min(now - then, SUSPENDED_SECONDS)
             if elapsed > timeout:
                 raise TimeoutError(f"timed out: it passed the timeout of {timeout:g} s")
             # A long solve need not ask a shared folder many times a second.

@@ -36,6 +36,7 @@ from mufasa_torch.utils.atomic import patiently
 SUSPECT_ATTEMPTS = 2
 MAX_KILLS = 3  # Of one run's solver alone, with SIGKILL, which is how it runs out of memory.
 MAX_INTERRUPTIONS = 5  # Of one run in one call, after which its source is left alone.
+DESIGN_SHARE = 0.3  # Of the budget and of the runs, beyond which workers rather wait for results.
 # Ctrl-C reaches a solver's process too, and the campaign may notice it this much later.
 SIGNAL_DELAY_SECONDS = 1.0
 
@@ -145,8 +146,17 @@ class Runner:
                 return run
         if left.iterations < 1 or left.budget <= 0 or self._is_confirmed(left):
             return None
-        runs = self.planner.ask(1, left, extend_design=False, tolerance=self.tolerance)
+        extend = self._may_fill_round(left)
+        runs = self.planner.ask(1, left, extend_design=extend, tolerance=self.tolerance)
         return runs[0] if runs else None
+
+    def _may_fill_round(self, left: Allowance) -> bool:
+        """Whether the start design may grow, so that no worker is idle during its last round."""
+        is_early = (
+            left.budget >= (1 - DESIGN_SHARE) * self.budget
+            and left.iterations >= (1 - DESIGN_SHARE) * self.max_iterations
+        )
+        return is_early and len(self.started) % self.workers.count > 0
 
     def _allowance(self) -> Allowance:
         """What is left, if the runs under way overrun their costs as their sources' last did."""

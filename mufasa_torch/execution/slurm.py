@@ -11,7 +11,7 @@ import shlex
 import shutil
 import subprocess
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -32,8 +32,10 @@ FAILURES = {
 LOSSES = ("BOOT_FAIL", "CANCELLED", "DEADLINE", "NODE_FAIL", "PREEMPTED", "REVOKED")
 FINAL = (*FAILURES, *LOSSES, "COMPLETED", "FAILED")
 
-_OURS = ("array", "chdir", "error", "job-name", "no-requeue", "output", "requeue", "wait", "wrap")
+# Options by which a job would not be found again, or would not run its keeper once.
+_OURS = ("array", "chdir", "clusters", "error", "job-name", "output", "requeue", "wait", "wrap")
 _SETTINGS = ("SLURM_CONF", "SLURM_CLUSTERS", "SBATCH_")
+_VARIABLES = {"time": "timelimit", "mem": "mem-per-node", "array": "array-inx"}  # After SBATCH_.
 
 
 def job_name(folder: RunFolder) -> str:
@@ -56,9 +58,9 @@ class Slurm:
         if missing := [name for name in ("sbatch", "squeue", "srun") if not shutil.which(name)]:
             raise ValueError(f"Slurm's {missing[0]} is not on the PATH. Is this the cluster?")
         _setup(resources)
-        options = _options(resources, timeout).items()
-        flags = [f"--{key}" if value is True else f"--{key}={value}" for key, value in options]
-        with _own_environment():
+        options = _options(resources, timeout)
+        flags = [f"--{key}" if x is True else f"--{key}={x}" for key, x in options.items()]
+        with _own_environment(options):
             answer = _call("sbatch", "--test-only", *flags, "--wrap=true")
         if answer.returncode:
             raise ValueError(f"Slurm refuses its job: {' '.join(answer.stderr.split())}")
@@ -68,12 +70,12 @@ class Slurm:
         from submitit.core.utils import FailedJobError, FailedSubmissionError
 
         executor = SlurmExecutor(folder.records / "submitit")
+        options = _options(resources, timeout)
         log = str(folder.path / LOG).replace("%", "%%")
         executor.update_parameters(
             job_name=job_name(folder),
             # Unless they are asked for, the partition's defaults hold and not submitit's.
             time=None,
-            nodes=None,
             wckey=None,
             use_srun=False,  # One keeper, whose solver may call srun itself.
             # The keeper takes the script's place. submitit's runner would ignore SIGTERM, and
@@ -85,7 +87,7 @@ class Slurm:
             ],
             additional_parameters={
                 "signal": "B:CONT@1",  # In place of submitit's USR2, which would kill a solver.
-                **_options(resources, timeout),
+                **options,
                 "no-requeue": True,  # The campaign starts a lost run again, in a fresh folder.
                 "output": log,
                 "error": log,
@@ -94,7 +96,7 @@ class Slurm:
         # Should a job be taken and yet not acknowledged, only one of the two can claim the folder.
         for pause in (*RETRY_PAUSES, None):
             try:
-                with _own_environment():
+                with _own_environment(options):
                     executor.submit(int)
                 break
             except (OSError, FailedJobError, FailedSubmissionError) as error:
@@ -124,7 +126,7 @@ class Slurm:
 
 
 def _options(resources: Mapping[str, Any], timeout: float) -> dict[str, Any]:
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = {"nodes": 1}
     if math.isfinite(timeout):
         options["time"] = math.ceil(timeout / 60) + MARGIN_MINUTES
     for key, value in resources.items():
@@ -132,7 +134,7 @@ def _options(resources: Mapping[str, Any], timeout: float) -> dict[str, Any]:
         if option == "setup" or value is False:
             continue
         if option in _OURS:
-            raise ValueError(f"resources cannot have {key!r}, which the campaign sets itself.")
+            raise ValueError(f"resources cannot have {key!r}, as the campaign must find its jobs.")
         is_plain = isinstance(value, str | int | float) and "\n" not in str(value)
         if not is_plain or not re.fullmatch("[a-z][a-z-]+", option):
             raise ValueError(f"resources has {key!r} = {value!r}, which is no option of sbatch.")
@@ -149,11 +151,20 @@ def _setup(resources: Mapping[str, Any]) -> list[str]:
 
 
 @contextmanager
-def _own_environment() -> Iterator[None]:
+def _own_environment(options: Iterable[str]) -> Iterator[None]:
     """Hide the job in which the campaign itself may run, but not the user's settings."""
     from submitit.helpers import clean_env
 
-    settings = {name: text for name, text in os.environ.items() if name.startswith(_SETTINGS)}
+    # To sbatch, a variable counts for more than a line of the job's script.
+    overridden = [
+        f"SBATCH_{_VARIABLES.get(option, option)}".upper().replace("-", "_")
+        for option in (*options, *_OURS)
+    ]
+    settings = {
+        name: text
+        for name, text in os.environ.items()
+        if name.startswith(_SETTINGS) and name not in overridden
+    }
     with clean_env():
         os.environ.update(settings)
         yield

@@ -153,7 +153,7 @@ class Workers:
         """Begin an evaluation. One that runs on the calling thread is finished too.
 
         Args:
-            isolate: Whether a function must have a process of its own.
+            isolate: Whether to give a function a process of its own, if that can be done.
         """
         if isinstance(evaluator, Solver):
             return self._submit_command(evaluator, inputs, run_id, folder)
@@ -163,7 +163,8 @@ class Workers:
             patiently(partial(folder.write, "job", {"queue": None}), folder.records)
             keep = partial(keeper.keep_function, task, folder, self.timeout)
             return Job.begin(folder, partial(processes.start, keep, fork=True))
-        return self._call(task, folder, interrupts, isolate or is_parallel)
+        apart = is_parallel or (isolate and processes.can_start(task))
+        return self._call(task, folder, interrupts, apart)
 
     def wait(self, attempts: Collection[Attempt]) -> None:
         """Pause until one of the attempts may have ended."""

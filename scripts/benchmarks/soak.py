@@ -46,10 +46,12 @@ class Setup:
     processes: bool
     timeout: float | None
     signals: tuple[signal.Signals, ...]
+    has_executor: bool = True
 
 
 ANY_SIGNAL = (signal.SIGKILL, signal.SIGKILL, signal.SIGTERM, signal.SIGINT)
 SETUPS = (
+    Setup(processes=True, timeout=1.0, signals=ANY_SIGNAL, has_executor=False),
     Setup(processes=False, timeout=1.0, signals=ANY_SIGNAL),
     Setup(processes=True, timeout=1.0, signals=ANY_SIGNAL),
     # Crashes break this pool, and nothing hangs. It gets no Ctrl-C, which by design would repeat
@@ -96,7 +98,8 @@ def live(folder: Path, setup: Setup) -> None:
             BUDGET - told["cost"].sum(),
             RUNS - len(told),
             checkpoint=folder / "campaign.json",
-            executor=pool,
+            executor=pool if setup.has_executor else None,
+            workers=WORKERS,
             timeout=setup.timeout,
             max_failures=RUNS,
             progress=False,

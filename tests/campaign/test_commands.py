@@ -236,6 +236,30 @@ def test_a_run_that_is_interrupted_again_and_again_stays_pending(queued, monkeyp
     assert campaign.observations.empty and len(campaign.pending) == 1
 
 
+def test_a_job_gets_its_sources_resources_and_the_users_settings(queued, tmp_path, monkeypatch):
+    pytest.importorskip("submitit", reason="needs the extra 'slurm'")
+    # This sbatch runs the job at once. `scripts/benchmarks launch-kills --slurm` has a real one.
+    sbatch = """case "$*" in
+    *nowhere*) echo invalid partition >&2; exit 1;;
+    --test-only*) ;;
+    *) cp "$1" job; env > env; bash "$1"; echo Submitted batch job 7;;
+    esac"""
+    for name, script in {"sbatch": sbatch, "squeue": "", "srun": "", "scancel": ""}.items():
+        Path(name).write_text(f"#!/bin/sh\n{script}")
+        Path(name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=":")
+    for name in ("SLURM_CONF", "SLURM_JOB_ID", "SBATCH_ACCOUNT", "SBATCH_JOB_NAME"):
+        monkeypatch.setenv(name, "mine")
+    campaign, options = queued(0.1), OPTIONS | {"queue": "slurm"}
+    with pytest.raises(ValueError, match="'hf': Slurm refuses its job: invalid partition"):
+        campaign.run({"hf": shell("", resources={"partition": "nowhere"})}, 10, **options)
+    solver = shell("echo y = $Y", timeout=90, resources={"cpus_per_task": 8, "setup": "export Y=5"})
+    assert campaign.run({"hf": solver}, 10, **options)["y"].tolist() == [5]
+    assert {"--cpus-per-task=8", "--time=4", "--no-requeue"} < {*Path("job").read_text().split()}
+    passed_on = {line for line in Path("env").read_text().split() if line.endswith("=mine")}
+    assert passed_on == {"SLURM_CONF=mine", "SBATCH_ACCOUNT=mine"}
+
+
 class Queue:
     def __init__(self, state):
         self.state = lambda folder, max_age: state

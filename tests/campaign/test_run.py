@@ -149,6 +149,25 @@ def test_an_executor_keeps_several_going_within_the_budget(campaign):
     assert campaign.pending.empty
 
 
+@pytest.mark.parametrize(
+    ("runs", "extended"), [(40, [0, 1, 1, 1, 0, 1, 1, 1, 0]), (9, [0, 1, 1, 0])]
+)
+def test_the_start_design_may_fill_a_round_of_workers_early_on(runs, extended, campaign):
+    calls = []
+
+    def ask(count, left, *, extend_design, tolerance):
+        if len(calls) == len(extended):
+            return []
+        calls.append(extend_design)
+        campaign.add_pending({"x": len(calls) / 10, "source": "hf"})
+        return campaign._ledger.having("pending")[-1:]
+
+    campaign._planner.ask = ask
+    with ThreadPoolExecutor(4) as executor:
+        campaign.run(BOTH, max_iterations=runs, executor=executor)
+    assert calls == extended
+
+
 def test_ctrl_c_keeps_what_finished_and_leaves_the_rest_pending(campaign, tmp_path):
     calls = []
 

@@ -168,6 +168,8 @@ def test_without_a_fork_a_notebook_function_is_sent_to_a_light_process(queued):
     exec("f = lambda x: os._exit(3) if x > 0.5 else scale * x + ('torch' in sys.modules)", cell)
     told = queued(0.25, 0.6).run({"hf": cell["f"]}, 20, timeout=60)
     assert told["y"][0] == 0.75 and "exit code 3" in told["failure_reason"][1]
+    told = queued(0.25).run({"hf": cell["f"]}, 10, workers=2, checkpoint="c.json")
+    assert told["y"][0] == 0.75
     told = queued(0.5).run({"hf": lambda x: time.sleep(100)}, 10, timeout=0.5)
     assert "timed out" in told["failure_reason"][0]
 
@@ -178,6 +180,8 @@ def test_without_a_fork_a_function_that_cannot_be_sent_spends_nothing(queued):
     with pytest.raises(TypeError, match="must be sent to a process"):
         campaign.run({"hf": lambda x: lock.locked()}, 10, timeout=60)
     assert campaign.observations.empty
+    campaign._ledger.amend(campaign._ledger.runs[0], attempts=2)  # As after two kills.
+    assert campaign.run({"hf": lambda x: lock.locked()}, 10)["y"].tolist() == [0]
 
 
 def test_a_timeout_holds_where_the_folders_are_out_of_reach(queued, monkeypatch):
