@@ -253,13 +253,15 @@ class Checkpoint:
 
 
 def _is_revised(old: storage.SavedRun, new: storage.SavedRun | None) -> bool:
-    """Whether `new` holds all the values of `old`, though perhaps under other names."""
+    """Whether `new` holds all the values of `old`, perhaps under other names or as labels."""
 
-    def values(run: storage.SavedRun) -> Counter[Any]:
-        cells = (*run.inputs.values(), run.response, *run.outcomes.values())
+    def values(run: storage.SavedRun, *notes: Any) -> Counter[Any]:
+        cells = (*run.inputs.values(), run.response, *run.outcomes.values(), *notes)
         return Counter(cell for cell in cells if cell is not None)
 
-    return new is not None and new.status == old.status and values(old) <= values(new)
+    if new is None or new.status != old.status:
+        return False
+    return values(old) <= values(new, *new.labels.values())
 
 
 def _told(runs: Iterable[storage.SavedRun]) -> Counter[tuple[Any, ...]]:

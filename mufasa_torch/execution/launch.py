@@ -134,7 +134,7 @@ class Launch:
         if study.candidates is None and all(had.get(key) == arguments[key] for key in arguments):
             return saved
         with reported_in(f"{self.path}, which differs from the campaign in {self.folder}"):
-            raise ValueError("Restore the study file, or choose another folder.")
+            return saved.revise(**arguments)
 
     def _runner(self) -> "Runner":
         from mufasa_torch.execution.runner import Runner, functions_by_id

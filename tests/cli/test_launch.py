@@ -78,6 +78,24 @@ def test_earlier_runs_are_taken_in_free_and_no_version_of_the_table_is_lost():
     assert "Warning" not in launch("--budget", "10")
 
 
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("x = [0, 1]", "x = [0, 2]"),
+        ("z = [0, 1]", ""),
+        ("z = [0, 1]", "z = [0, 1]\nw = [1, 2]"),
+        ("fine", "cfd"),
+    ],
+)
+def test_a_resume_follows_an_edited_study_and_keeps_every_run(old, new, study):
+    launch("--max-runs", "1")
+    first = pd.read_csv("d/runs.csv")["y"][0]
+    study.write_text(STUDY.replace("cost = 10", "cost = 4").replace(old, new))
+    launch("--max-runs", "3")
+    runs = pd.read_csv("d/runs.csv")
+    assert runs["cost"].tolist() == [10, 4, 4] and runs["y"][0] == first
+
+
 def test_a_dry_run_fills_in_a_folder_and_runs_nothing():
     said = launch("--dry-run")
     assert "Y = 0.25" in Path("d/dry-run/fine/solve.sh").read_text()
