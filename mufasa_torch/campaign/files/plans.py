@@ -47,12 +47,14 @@ def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
                 answered.add(plan)
             continue
         rows = rows[:0] if has_pool else rows[rows > plan]
+        # Among many rows, some lie near any plan by chance.
+        reach = min(_NEAR, 0.5 * (2 * _NEAR / max(len(rows), 1)) ** (1 / len(inputs)))
         for item, values in inputs:
             if item.type == "categories":
                 rows = rows[values[rows] == values[plan]]
             else:
                 rows = rows[
-                    np.abs(values[rows] - values[plan]) <= _NEAR * _width(item, values[plan])
+                    np.abs(values[rows] - values[plan]) <= reach * _width(item, values[plan])
                 ]
         if changed := [at for at in rows if any(own[at] != own[plan] for _, own in inputs)]:
             cause = (

@@ -51,6 +51,9 @@ class CurvedFaces:
         margins[:, :flat], slopes[:, :flat] = X @ first.matrix.T - first.rhs, first.matrix
         for region, own in self._groups:
             margins[own, flat:], slopes[own, flat:] = region.linearised(X[own])
+        # Rounding must not take the end of a climb outside.
+        steepness = np.linalg.norm(slopes * as_array(self.width)[:, None], axis=-1)
+        margins[:, flat:] -= first.clearance * steepness[:, flat:]
         matrix = unit.new_tensor(slopes) * self.width.unsqueeze(1)
         return matrix, (matrix * unit.unsqueeze(1)).sum(-1) - unit.new_tensor(margins)
 
