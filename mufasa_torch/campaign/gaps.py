@@ -48,6 +48,7 @@ _BAD_HEADING = re.compile(
     r"((is|has|run).?)?(fail\w*|crash\w*|error|abort\w*|diverged|invalid|exclud\w*|ignored?|outlier"
     r"|discard\w*|reject\w*|(exit|return|error).?code)\W*"
 )
+_BAD_NOTE = re.compile(r"run (failed|crashed|aborted)|not converge|placeholder")
 
 
 class Doubt(NamedTuple):
@@ -141,6 +142,7 @@ def heed(
     return doubts
 
 
+@lru_cache(maxsize=256)
 def _gap_of(word: str, key: str) -> Gap | None:
     is_failure = says_failure(word) or word.startswith(("cancel", "fail"))
     return FAILED if is_failure or (key == "failed" and word in _YES) else WORDS.get(word)
@@ -154,12 +156,12 @@ def _is_suspect(cell: Any, heading: str, key: str) -> bool:
         return not (
             _FINE.fullmatch(word) or _gap_of(word, key) or (key == "failed" and word in _NO)
         )
-    return word in _bad_words(heading)
+    return word in _bad_words(heading) or bool(_BAD_NOTE.search(word))
 
 
 @lru_cache(maxsize=256)
 def _bad_words(heading: str) -> set[str]:
-    anywhere = {"failed", "crashed", "diverged", "aborted", "not converged"}
+    anywhere = {"fail", "failed", "crash", "crashed", "diverged", "aborted"}
     if says_success(heading):
         return {*anywhere, *_NO}
     if _BAD_HEADING.fullmatch(fold(heading)):

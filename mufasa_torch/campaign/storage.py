@@ -173,7 +173,7 @@ def _value_fields(outcomes: Sequence[str], values: Sequence[float | None]) -> di
     return {"response": named.pop(outcomes[0], None), "outcomes": named}
 
 
-def restore(planner: Planner, campaign: SavedCampaign, _: object = None) -> None:
+def restore(planner: Planner, campaign: SavedCampaign) -> None:
     """Fill a new planner, checking the runs against its inputs, sources and pool."""
     ledger = planner.ledger
     others = (campaign.outcome_fits.get(name, SavedFit()) for name in ledger.spec.outcomes[1:])

@@ -111,6 +111,15 @@ def _form_of(row: Row, wanted: Wanted) -> int | None:
     return missing.index([]) if [] in missing else None
 
 
+def _divides(header: Row, row: Row) -> bool:
+    """Whether a row gives names to the parts of one heading, as `mean` and `sd` do."""
+    above, below = ([each.cell(at) for at in range(len(row.cells))] for each in (header, row))
+    return any(
+        above[at - 1] and above[at] in ("", above[at - 1]) and below[at - 1] and below[at]
+        for at in range(1, len(below))
+    ) and any(cell and under in ("", cell) for cell, under in zip(above, below, strict=True))
+
+
 def _with_row_above(
     title: list[Row], row: Row, form: int | None, wanted: Wanted
 ) -> tuple[Row, int | None]:
@@ -139,6 +148,12 @@ def _blocks(rows: Iterable[Row], wanted: Wanted, name: str, limit: RowLimit | No
             row, form = _with_row_above(title, row, form, wanted)
         if form is not None:
             blocks.append(Block(row, form, name, title=[] if blocks else title))
+        elif blocks and not blocks[-1].rows and _divides(blocks[-1].header, row):
+            joined, form = _with_row_above([blocks[-1].header], row, None, wanted)
+            if form is None:
+                blocks[-1].rows.append(row)
+            else:
+                blocks[-1] = replace(blocks[-1], header=joined, form=form)
         elif blocks:
             blocks[-1].rows.append(row)
             count += 1

@@ -73,11 +73,18 @@ class Wanted:
             both = f"{above} {below}".strip()
             if _key(both) in keys or not (above and below):
                 return both
+            if fold(below) in ("mean", "avg", "average", "value", fold(above)):
+                return above
             options = [below, f"{above} ({bare(below)})", both]
             named = (text for text in options if any(s.key in keys for s in _spellings(text)))
-            return next(named, both)
+            return next(named, both if is_unit(bare(below)) else below)
 
-        return [heading(*pair) for pair in zip_longest(upper, lower, fillvalue="")]
+        header, group = [], ""
+        for above, below in zip_longest(upper, lower, fillvalue=""):
+            # A cell that is merged over several columns is filled in the first alone.
+            group = (above or group) if below else ""
+            header.append(heading(group or above, below))
+        return header
 
     @cached_property
     def _keys(self) -> dict[str, tuple[str, str]]:

@@ -135,11 +135,11 @@ def _holds_rows(cells: list[Cell], separator: str) -> bool:
 def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:
     """The cells of the row that begins at a line, and how many lines it takes."""
     if '"' not in lines[start]:
-        return list(map(trim, lines[start].rstrip("\n").split(separator))), 1
+        return _trimmed_texts(lines[start].rstrip("\n").split(separator)), 1
 
     def parse(source: Iterable[str], strict: bool) -> tuple[list[Cell], int]:
         reader = csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
-        return trimmed(next(reader)), reader.line_num
+        return _trimmed_texts(next(reader)), reader.line_num
 
     # Text after a closing quote is harmless within one line. A row of several lines must be
     # well formed, or a stray quote would swallow the rows up to the next one.
@@ -150,6 +150,11 @@ def _split(lines: list[str], start: int, separator: str) -> tuple[list[Cell], in
         return parse((lines[index] for index in range(start, len(lines))), strict=True)
     except csv.Error as error:
         raise csv.Error('a cell opens with a quote (") that is not closed') from error
+
+
+def _trimmed_texts(texts: list[str]) -> list[Cell]:
+    """As `trimmed`, with one look at the whole row for the invisible characters."""
+    return list(map(str.strip if "".join(texts).isprintable() else trim, texts))
 
 
 def _split_or_keep(lines: list[str], start: int, separator: str) -> tuple[list[Cell], int]:

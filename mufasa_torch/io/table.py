@@ -143,8 +143,9 @@ def _choose_sheets(
     whole = [t for t in found if not any(map(is_implied, forms[found[t][0].form].values()))]
     chosen = named if {*whole} <= {*named} and (len(named) > 1 or not whole) else whole
     if not chosen or (chosen is whole and len(whole) > 1):
+        other = ", or give each the name of its source" * bool(implied)
         raise FileError(
-            f"{path}: the sheets {listing(whole or found)} all hold such a table; name one"
+            f"{path}: the sheets {listing(whole or found)} all hold such a table; name one{other}"
         )
     if left := [title for title in found if title not in chosen and (title in named or not whole)]:
         warn(f"{path}: {listing(chosen)} is read, and not {listing(left)}, which has such columns")
@@ -242,6 +243,8 @@ def _split_numbers(
     for at, column in enumerate(header[:-1]):
         following = kinds.get(header[at + 1])
         if not isinstance(kinds.get(column), Number) or (following and not following.optional):
+            continue
+        if not any(str(cell).isdigit() for cell in set(_cells(rows, at + 1))):
             continue
         pairs = [(row.number, str(row.cell(at)), str(row.cell(at + 1))) for row in rows]
         split = [pair for pair in pairs if pair[2].isdigit()]

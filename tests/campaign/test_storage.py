@@ -16,6 +16,7 @@ from mufasa_torch.utils import atomic
 
 VERSION_1 = Path(__file__).with_name("campaign_v1.json")
 VERSION_2 = Path(__file__).with_name("campaign_v2.json")
+VERSION_3 = Path(__file__).with_name("campaign_v3.json")
 
 names = st.text(min_size=1, max_size=5).filter(lambda s: s.strip() and s not in RESERVED_COLUMNS)
 amounts = st.none() | st.floats(0, 1e9)
@@ -139,6 +140,16 @@ def test_a_file_of_version_2_opens_whole(tmp_path):
     assert {key: new[key] for key in old} == old | {"version": 3}
 
 
+def test_a_file_of_version_3_opens_whole(tmp_path):
+    campaign = Campaign.load(VERSION_3)
+    assert [run.id for run in campaign._ledger.runs] == [1, 2, 4, 5]
+    assert campaign.observations["mass status"].tolist()[1:] == ["pending", "failed"]
+    assert campaign.pending["bolt"].tolist() == [5, 8]
+    assert (campaign._spec.title, campaign._spec.with_unit("bolt")) == ("Bracket", "bolt (mm)")
+    campaign.save(tmp_path / "c.json")
+    assert (tmp_path / "c.json").read_text() == VERSION_3.read_text()
+
+
 def test_an_id_stays_with_its_run_and_is_never_reused(tmp_path):
     campaign = Campaign({"x": (0, 1)}, {"hf": 1}, "hf")
     asked = campaign.ask(3)
@@ -177,6 +188,7 @@ def test_hyperparameters_of_another_layout_are_only_a_hint(tmp_path):
         (lambda text: "[1]", "not a saved campaign"),
         (lambda text: text.replace('"version": 1', '"version": 4, "new": 0'), "version 4.*newer"),
         (lambda text: text.replace('"version": 1,', ""), "damaged.*version"),
+        (lambda text: text.replace('"status"', '"id": 1, "status"'), "damaged.*the id 1"),
         (lambda text: text.replace('"seed"', '"sede"'), "damaged.*seed"),
         (lambda text: text.replace("3.25", "NaN"), r"damaged: runs\.1\.response"),
         (lambda text: text.replace("3.25", "null"), "damaged.*done has the response None"),

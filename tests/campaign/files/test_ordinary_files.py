@@ -78,6 +78,14 @@ def test_a_bracket_that_is_no_unit_is_a_guess_and_loses_to_a_unit():
     assert read(both, STUDY + '[columns]\nstd = "yield (std dev)"')["noise"].tolist() == [2.25]
 
 
+@pytest.mark.parametrize("upper", ["yield,", "yield,yield"])
+def test_a_heading_that_is_divided_in_the_row_below(upper):
+    start = f"temp,wall_thickness,source,{upper}\n,,,"
+    with pytest.warns(FileWarning, match=r"'yield \(sd\)' is not read"):
+        assert cells(f"{start}sd,mean\n50,2,rig,1.5,71.5") == CLEAN[:1]
+    assert cells(f"temp,wall_thickness,{upper}\n,,rig,sim\n50,2,71.5,\n80,3,,65.2") == CLEAN
+
+
 def test_the_study_names_any_column_and_suggestions_may_follow():
     table = "T,wall_thickness,Method,out (a),yield\n50,2,rig,71.5,0\n" + f"{HEADER}\n80,3,sim,65.2"
     with pytest.raises(FileError, match=r"no column 'temp'.* temp = \"its heading\" under"):
@@ -212,6 +220,8 @@ def test_columns_that_mark_a_placeholder():
         assert len(campaign(f"{HEADER},status\n\n80,2,rig,0,running").pending) == 1
     for heading, good, bad in [
         ("Converged", "yes", "no"),
+        ("result", "ok", "FAIL"),
+        ("comment", "", "run crashed at step 9"),
         ("exit code", 0, 137),
         ("status", "", "?!"),
     ]:
