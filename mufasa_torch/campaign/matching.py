@@ -65,7 +65,9 @@ def pair(
             )
         # Among many more rows than plans, as in a whole history, some lie near one by chance.
         surplus = max(is_source[plan.source].sum() - planned[plan.source], 1)
-        reach = 0.5 * (2 * _NEAR / surplus) ** (1 / len(space.inputs))
+        reach = 0.5 * (2 * _NEAR / surplus) ** (
+            1 / max(len(space.inputs) - len(space.cat_levels), 1)
+        )
         for at in named.union(np.flatnonzero(is_near & is_source[plan.source]).tolist()):
             rank = 0 if at in named else _rank(space, plan, rows[at], gaps[at], candidates[at])
             if rank is not None and (rank < 3 or np.median(gaps[at]) <= reach):

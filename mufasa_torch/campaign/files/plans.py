@@ -13,6 +13,7 @@ from mufasa_torch.io.text import warn
 
 # As a share of each input's range: how far settings as they were run commonly lie from the plan.
 _NEAR = 0.05
+_CHANCE = 0.05  # How often a plan may be doubted for a row that has nothing to do with it.
 
 
 def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
@@ -38,6 +39,7 @@ def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
     own_rows = {name: np.flatnonzero(is_result & (sources == name)) for name in set(sources[plans])}
     keys = list(zip(sources, *ids, strict=True)) if ids else []
     counts = Counter(keys)
+    numeric = max(sum(item.type != "categories" for item in spec.inputs), 1)
     answered, doubts = set(), []
     for plan in plans:
         rows = own_rows[sources[plan]]
@@ -48,7 +50,7 @@ def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
             continue
         rows = rows[:0] if has_pool else rows[rows > plan]
         # Among many rows, some lie near any plan by chance.
-        reach = min(_NEAR, 0.5 * (2 * _NEAR / max(len(rows), 1)) ** (1 / len(inputs)))
+        reach = min(_NEAR, 0.5 * (_CHANCE / max(len(rows), 1)) ** (1 / numeric))
         for item, values in inputs:
             if item.type == "categories":
                 rows = rows[values[rows] == values[plan]]
