@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterator, Mapping, MutableSequence, Sequ
 from functools import lru_cache
 from typing import Any, Final, Literal, NamedTuple
 
-from mufasa_torch.io.names import match_names
+from mufasa_torch.io.names import is_id, match_names
 from mufasa_torch.io.rows import as_text
 from mufasa_torch.io.text import fold, quote
 from mufasa_torch.io.words import says_failure
@@ -132,6 +132,8 @@ def heed(
         for cells in changed:
             cells[at] = cells[at] if isinstance(cells[at], str) and gap != FAILED else gap
     for heading, column in others.items():
+        if is_id(heading):
+            continue
         key = next((key for key in marks if marks[key] == heading), "")
         spelled = {cell for cell in set(column) if _is_suspect(cell, heading, key)}
         rows = (at for at, cell in enumerate(column) if cell in spelled) if spelled else ()

@@ -63,7 +63,10 @@ class Wanted:
     def may_be_in(self, line: str) -> bool:
         """A quick search of a whole row, which rules out most rows of data."""
         line = _squeezed(line.lower() if line.isascii() else fold(line))
-        return all(own in line or other in line for own, other in self._needles)
+        for own, other in self._needles:  # noqa: SIM110 (this runs twice for each row)
+            if own not in line and other not in line:
+                return False
+        return True
 
     def joined(self, upper: Sequence[str], lower: Sequence[str]) -> list[str]:
         """One header from two rows, in which a name may stand in either or run over both."""

@@ -134,6 +134,8 @@ def _misshapen(row: Row, width: int) -> str:
             f"has {len(row.cells)} cells and the header has {width}; a cell that holds "
             f"{quote(row.separator)} needs quotes around it, and each row a line of its own"
         )
+    if row.cell(1) != "":
+        return ""
     first = as_text(row.cells[0])
     packed = max(map(first.count, SEPARATORS)) >= 2
     if packed and width > 1 and all(cell == "" for cell in row.cells[1:]):

@@ -1,7 +1,7 @@
 """Pending rows whose results were added as new rows, and not filled in."""
 
 import math
-from collections import Counter
+from typing import Any
 
 from mufasa_torch.campaign.gaps import PENDING
 from mufasa_torch.campaign.inputs import Input
@@ -37,15 +37,19 @@ def drop_answered_plans(table: Table, spec: Spec, *, has_pool: bool) -> None:
         (i, values if i.type == "categories" else values.astype(float)) for i, values in inputs
     ]
     own_rows = {name: np.flatnonzero(is_result & (sources == name)) for name in set(sources[plans])}
-    keys = list(zip(sources, *ids, strict=True)) if ids else []
-    counts = Counter(keys)
+    wanted = {(sources[plan], *(cells[plan] for cells in ids)) for plan in plans}
+    rows_of: dict[tuple[Any, ...], list[int]] = {key: [] for key in wanted}
+    for at, key in enumerate(zip(sources, *ids, strict=True) if ids else ()):
+        if key in wanted:
+            rows_of[key].append(at)
     numeric = max(sum(item.type != "categories" for item in spec.inputs), 1)
     answered, doubts = set(), []
     for plan in plans:
         rows = own_rows[sources[plan]]
-        if ids and any(cell != "" for cell in keys[plan][1:]):
+        if any(cells[plan] != "" for cells in ids):
             # An id that more than these two rows share is that of a group.
-            if counts[keys[plan]] == 2 and any(keys[at] == keys[plan] for at in rows):
+            alike = rows_of[sources[plan], *(cells[plan] for cells in ids)]
+            if len(alike) == 2 and is_result[alike].any():
                 answered.add(plan)
             continue
         rows = rows[:0] if has_pool else rows[rows > plan]
