@@ -121,15 +121,21 @@ class NumberParser:
 
     def __init__(self, kind: Number, cells: Sequence[Cell]) -> None:
         self.kind = kind
-        texts = {cell for cell in cells if isinstance(cell, str)}
-        plain = set(filter(PLAIN.fullmatch, texts))
+        plain: list[str] = []
+        others: list[str] = []
+        known: list[float] = []
+        for each in cells:
+            if isinstance(each, str):
+                (plain if PLAIN.fullmatch(each) else others).append(each)
+            else:
+                known.append(each)
         self.doubts: dict[Cell, str] = {}
         self.currencies: set[str] = set()
-        self.found = {cell: self._readings(as_text(cell)) for cell in texts - plain}
+        self.found = {cell: self._readings(as_text(cell)) for cell in set(others)}
         self.marks = marks_shown(self.found.values())
         if plain:
             self.marks.add(".")
-        known = [*(cell for cell in cells if not isinstance(cell, str)), *map(float, plain)]
+        known += map(float, plain)
         percentages: list[float] = []
         for cell, found in self.found.items():
             if not is_ambiguous(found):

@@ -187,7 +187,8 @@ def _add_block(
             doubts += [Problem(block.header.number, name, cause) for cause in causes]
         if isinstance(kind := kinds[name], Number) and name in table.units:
             kinds[name] = replace(kind, unit=kind.unit or table.units[name])
-    cells = {name: _cells(rows, at) for name, at in positions.items()}
+    by_column = _by_column(rows, len(header))
+    cells = {name: by_column[at] for name, at in positions.items()}
     parsers, mark = make_parsers(kinds, cells, separator, mark)
     for name, kind in kinds.items():
         values, parser = table.columns.setdefault(name, [None] * len(table.rows)), parsers[name]
@@ -203,9 +204,9 @@ def _add_block(
         table.columns.setdefault(name, [None] * len(table.rows)).extend([value] * len(rows))
     for at, heading in enumerate(header):
         if heading and heading not in kinds and at == header.index(heading):
-            table.unread.setdefault(heading, [""] * len(table.rows)).extend(_cells(rows, at))
+            table.unread.setdefault(heading, [""] * len(table.rows)).extend(by_column[at])
     if separator == ",":
-        doubts += _split_numbers(rows, header, kinds)
+        doubts += _split_numbers(rows, by_column, header, kinds)
     if doubts:
         warn(describe(block.place, doubts))
     table.rows += [row.number for row in rows]
@@ -218,8 +219,12 @@ def _add_block(
     return problems
 
 
-def _cells(rows: list[Row], at: int) -> list[Cell]:
-    return [cells[at] if at < len(cells) else "" for _, cells, _ in rows]
+def _by_column(rows: list[Row], width: int) -> list[list[Cell]]:
+    """In one pass over the rows, which is far quicker than a pass for each column."""
+    flat: list[Cell] = []
+    for _, cells, _ in rows:
+        flat += cells if len(cells) == width else [*cells, *[""] * width][:width]
+    return [flat[at::width] for at in range(width)]
 
 
 def _sentence(row: Row) -> str:
@@ -237,14 +242,14 @@ def _empty(kind: Kind) -> float | str | None:
 
 
 def _split_numbers(
-    rows: list[Row], header: list[str], kinds: Mapping[str, Kind]
+    rows: list[Row], columns: list[list[Cell]], header: list[str], kinds: Mapping[str, Kind]
 ) -> Iterator[Problem]:
     """Notice `6,5` typed without quotes, whose 5 has landed in a column that can be empty."""
     for at, column in enumerate(header[:-1]):
         following = kinds.get(header[at + 1])
         if not isinstance(kinds.get(column), Number) or (following and not following.optional):
             continue
-        if not any(str(cell).isdigit() for cell in set(_cells(rows, at + 1))):
+        if not any(str(cell).isdigit() for cell in columns[at + 1]):
             continue
         pairs = [(row.number, str(row.cell(at)), str(row.cell(at + 1))) for row in rows]
         split = [pair for pair in pairs if pair[2].isdigit()]
