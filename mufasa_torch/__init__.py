@@ -9,15 +9,20 @@ if TYPE_CHECKING:
         ExpectedImprovementForGlobalFit,
         ExpectedPredictionError,
         FeasibleImprovementReductionPerCost,
+        LogBenefitPerCost,
         LogFeasibleImprovement,
+        LogIntegratedBenefitPerCost,
+        LogLookaheadImprovement,
         MeanSquaredError,
         VarianceReductionPerCost,
     )
     from mufasa_torch.campaign import Campaign
     from mufasa_torch.execution import Command, current_run
+    from mufasa_torch.loop import MuFASa
     from mufasa_torch.models import (
         LatentKernel,
         ModelAverage,
+        MultiFidelityEnsemble,
         MultiFidelityLVGP,
         diagnose_sources,
         fit_outcomes,
@@ -35,9 +40,14 @@ __all__ = [
     "ExpectedPredictionError",
     "FeasibleImprovementReductionPerCost",
     "LatentKernel",
+    "LogBenefitPerCost",
     "LogFeasibleImprovement",
+    "LogIntegratedBenefitPerCost",
+    "LogLookaheadImprovement",
     "MeanSquaredError",
     "ModelAverage",
+    "MuFASa",
+    "MultiFidelityEnsemble",
     "MultiFidelityLVGP",
     "Search",
     "Step",
@@ -53,7 +63,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     # Importing torch takes seconds, which `mufasa --help` and a config error should not wait for.
     if name in __all__:
-        for subpackage in ("execution", "models", "acquisition", "optim", "campaign"):
+        for subpackage in ("execution", "models", "acquisition", "optim", "loop", "campaign"):
             module = import_module(f"{__name__}.{subpackage}")
             if hasattr(module, name):
                 return getattr(module, name)

@@ -21,7 +21,6 @@ def real_data():
 @pytest.fixture
 def small_summaries(monkeypatch):
     """Summaries a tenth of the real size, which begin above 200 cheap rows."""
-    from mufasa_torch.campaign import recommendation
     from mufasa_torch.models import snapshot
     from mufasa_torch.models.summary import model, refine, rows
     from mufasa_torch.optim import shortlist
@@ -31,7 +30,6 @@ def small_summaries(monkeypatch):
         refine: ["_ADDED_ROWS", "_TRIED_ROWS"],
         rows: ["_RANDOM_ROWS", "_TWINS", "_LATEST_ROWS", "_EXTREME_ROWS", "_FEW_NEIGHBOURS"],
         shortlist: ["SHORTLIST"],
-        recommendation: ["SHORTLIST"],
         snapshot: ["_MOST_ROWS_AT_ONCE"],
     }
     for module, names in sizes.items():

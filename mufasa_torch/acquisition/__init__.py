@@ -9,6 +9,8 @@ from mufasa_torch.acquisition.global_fit import (
     ExpectedPredictionError,
     MeanSquaredError,
 )
+from mufasa_torch.acquisition.goals.optimum import LogBenefitPerCost, LogLookaheadImprovement
+from mufasa_torch.acquisition.integrated import LogIntegratedBenefitPerCost
 from mufasa_torch.acquisition.reduction import EIReductionPerCost, VarianceReductionPerCost
 
 __all__ = [
@@ -16,7 +18,10 @@ __all__ = [
     "ExpectedImprovementForGlobalFit",
     "ExpectedPredictionError",
     "FeasibleImprovementReductionPerCost",
+    "LogBenefitPerCost",
     "LogFeasibleImprovement",
+    "LogIntegratedBenefitPerCost",
+    "LogLookaheadImprovement",
     "MeanSquaredError",
     "VarianceReductionPerCost",
 ]

@@ -6,7 +6,8 @@ the improvement on it. Throughout, `m` counts the outcomes and `o` the objective
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -14,17 +15,20 @@ import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from mufasa_torch.acquisition.improvement import (
+from mufasa_torch.acquisition.goals import GLOBAL_GOALS
+from mufasa_torch.models.responses.warp import Warp
+from mufasa_torch.numerics.device import constant, select
+from mufasa_torch.numerics.improvement import (
     log_improvement_reduction,
     log_uncertain_improvement,
 )
-from mufasa_torch.acquisition.volumes import Sloped, cells_beyond, log_chance, log_volume
+from mufasa_torch.numerics.volumes import Sloped, cells_beyond, log_chance, log_volume
 from mufasa_torch.utils.checks import DataError, check_choice, is_number
 
 GoalOption: TypeAlias = str | Mapping[int, str]
 LimitsOption: TypeAlias = Mapping[int, tuple[float | None, float | None]] | None
 
-_SIGNS = {"minimize": -1.0, "maximize": 1.0, "fit": 0.0}
+_SIGNS = {"minimize": -1.0, "maximize": 1.0}
 _MOST_OBJECTIVES = 4
 # How far the default reference lies below the front, in standard deviations of the predictions.
 # One objective uses it only while nothing is feasible, and the depth then favours safe inputs.
@@ -36,12 +40,16 @@ class Aims:
 
     Args:
         count: The number of outcomes.
-        goal, outcome_constraints, ref_point: As for `suggest`.
+        goal, outcome_constraints, ref_point, threshold: As for `suggest`.
 
     Attributes:
         objectives: The outcomes that have a goal.
         constrained: The outcomes that have limits.
+        warp: The `batch x m` warps of the values that the methods take, once `warped`.
+        plain: These aims for values in the outcomes' own units.
     """
+
+    warp: Warp
 
     def __init__(
         self,
@@ -49,54 +57,91 @@ class Aims:
         goal: GoalOption,
         outcome_constraints: LimitsOption = None,
         ref_point: Mapping[int, float] | None = None,
+        threshold: float | None = None,
     ) -> None:
         if not isinstance(goal, Mapping):
             goal = dict.fromkeys(range(count if goal == "fit" else 1), goal)
+        self.threshold, self.plain = threshold, self
         self.count, self.goals = count, _by_outcome("goal", goal, count)
         for each in self.goals.values():
-            check_choice("goal", each, tuple(_SIGNS))
+            check_choice("goal", each, (*_SIGNS, *GLOBAL_GOALS))
         limits = _by_outcome("outcome_constraints", outcome_constraints or {}, count)
         self.limits = {outcome: _read_limits(ends) for outcome, ends in limits.items()}
         self.reference = _by_outcome("ref_point", ref_point or {}, count)
         self.objectives, self.constrained = list(self.goals), list(self.limits)
         self._by_device: dict[torch.device, tuple[Tensor, Tensor, Tensor, Tensor]] = {}
 
-        kinds = {each == "fit" for each in self.goals.values()}
-        if len(kinds) != 1 or (self.is_fit and self.limits):
+        kinds = {each in _SIGNS or each for each in self.goals.values()}
+        if len(kinds) != 1 or (self.limits and not self.has_optimum):
             raise DataError(
-                '`goal` must be "fit" for some outcomes, with no `outcome_constraints`, or else '
-                '"minimize" or "maximize" for at least one.'
+                '`goal` must be "fit" for some outcomes or "threshold" for one, with no '
+                '`outcome_constraints`, or else "minimize" or "maximize" for at least one.'
             )
-        if len(self.goals) > _MOST_OBJECTIVES and not self.is_fit:
+        if (self.goal == "threshold") != (threshold is not None):
+            raise DataError('`threshold` and the `goal` "threshold" go together.')
+        if threshold is not None and not (is_number(threshold) and math.isfinite(threshold)):
+            raise DataError(f"`threshold` must be a finite number, but is {threshold!r}.")
+        if threshold is not None and count > 1:
+            raise DataError(f"A `threshold` is for one outcome, but there are {count}.")
+        if len(self.goals) > _MOST_OBJECTIVES and self.has_optimum:
             raise DataError(f"`goal` has {len(goal)} objectives; the limit is {_MOST_OBJECTIVES}.")
         for outcome, value in self.reference.items():
-            if self.is_fit or len(self.goals) == 1 or outcome not in self.goals:
+            if not self.has_optimum or len(self.goals) == 1 or outcome not in self.goals:
                 raise DataError("`ref_point` is for the objectives of a `goal` that has several.")
             if not is_number(value) or not math.isfinite(value):
                 raise DataError(f"`ref_point` must hold finite numbers, but has {value!r}.")
 
     @property
-    def is_fit(self) -> bool:
-        return "fit" in self.goals.values()
+    def goal(self) -> str:
+        """That of the first objective."""
+        return self.goals[self.objectives[0]]
+
+    @property
+    def has_optimum(self) -> bool:
+        return self.goal in _SIGNS
 
     @property
     def is_plain(self) -> bool:
         """Whether there is one outcome, and no limit on it."""
         return self.count == 1 and not self.limits
 
+    def among(self, outcomes: Sequence[int]) -> dict[str, Any]:
+        """The arguments that give these aims for a model of only some outcomes."""
+        goal, limits, reference = (
+            {at: each[outcome] for at, outcome in enumerate(outcomes) if outcome in each}
+            for each in (self.goals, self.limits, self.reference)
+        )
+        return {
+            "goal": goal,
+            "outcome_constraints": limits,
+            "ref_point": reference if len(goal) > 1 else None,
+            "threshold": self.threshold,
+        }
+
+    def warped(self, warp: Warp) -> "Aims":
+        """The same aims, for values that went through the `batch x m` warps."""
+        warped = copy(self)
+        warped.warp, warped._by_device = warp, {}
+        return warped
+
+    def is_objective(self, like: Tensor) -> Tensor:
+        """`m` flags."""
+        return self._tensors(like.device)[1].any(-1)
+
     def signs(self, like: Tensor) -> Tensor:
         """The `o` factors that make larger values the better ones."""
-        return like.new_tensor([_SIGNS[goal] for goal in self.goals.values()])
+        return constant(tuple(_SIGNS.get(goal, 0.0) for goal in self.goals.values()), like)
 
     def merits(self, values: Tensor) -> Tensor:
         """The `... x o` objectives of `... x m` values, with larger as better."""
-        return values[..., self.objectives] * self.signs(values)
+        return select(values, self.objectives) * self.signs(values)
 
     def are_met(self, values: Tensor) -> Tensor:
         """`batch x n` flags for the `batch x n x m` values within all limits. A NaN is not."""
         # A value on its very limit comes back from the model's units a little off.
-        size = values[..., self.constrained].nan_to_num().abs().amax(-2, keepdim=True)
-        is_within = self._margins(values) >= -8 * torch.finfo(values.dtype).eps * size
+        size = select(values, self.constrained).nan_to_num().abs().amax(-2, keepdim=True)
+        margins = self.margins(values.movedim(-2, 0)).movedim(0, -2)
+        is_within = margins >= -64 * torch.finfo(values.dtype).eps * size
         return is_within.all(-1) & ~self.merits(values).isnan().any(-1)
 
     def reference_point(self, predicted: Tensor) -> Tensor:
@@ -109,20 +154,27 @@ class Aims:
         worst = merits.masked_fill(~is_counted.unsqueeze(-1), math.inf).amin(-2)
         depth = _REFERENCE_DEPTH["one" if len(self.goals) == 1 else "several"]
         default = worst - depth * spread_of(merits)
-        given = default.new_tensor([float(self.reference.get(at, math.nan)) for at in self.goals])
+        if not self.reference:
+            return default
+        listed = [[float(self.reference.get(at, math.nan))] for at in range(self.count)]
+        given = self._on_scale(default.new_tensor(listed))[..., self.objectives, 0]
         return default.where(given.isnan(), given * self.signs(default))
 
     def is_on_front(self, values: Tensor, among: Tensor | bool = True) -> Tensor:
         """`batch x n` flags for the feasible values `among` some that no other of them beats."""
         among = self.are_met(values) & among
         merits = self.merits(values).masked_fill(~among.unsqueeze(-1), -math.inf)
+        if len(self.goals) == 1:
+            return among & (merits == merits.amax(-2, keepdim=True))[..., 0]
         return among & is_non_dominated(merits)
 
     def cells(self, merits: Tensor, counted: Tensor, reference: Tensor) -> Tensor:
         """As `cells_beyond`, but nothing is to gain beyond an objective's own limit."""
-        cells, free = cells_beyond(merits, counted, reference), (-math.inf, math.inf)
-        limits = merits.new_tensor([self.limits.get(at, free) for at in self.objectives])
-        most = (limits * self.signs(merits).unsqueeze(-1)).amax(-1, keepdim=True)
+        cells = cells_beyond(merits, counted, reference)
+        if self.limits.keys().isdisjoint(self.objectives):
+            return cells
+        limits = self._all_limits(merits)[..., self.objectives, :]
+        most = (limits * self.signs(merits).unsqueeze(-1)).amax(-1, keepdim=True).unsqueeze(-3)
         if most.isinf().all():
             return cells
         if cells.shape[-1] == 1:
@@ -150,21 +202,19 @@ class Aims:
         """
         mean, std, share = torch.broadcast_tensors(mean, std, share.clamp(1e-300, 1 - 1e-12))
         before = self.attached_log_gain(mean, std, cells).unsqueeze(-1)
-        alone = torch.eye(self.count, device=mean.device)[self.objectives].to(share)
-        alone = alone.view(len(alone), *[1] * (mean.dim() - 1), -1)
+        alone = self._tensors(mean.device)[1].T
+        alone = alone.reshape(len(alone), *[1] * (mean.dim() - 1), -1)
         after = self.attached_log_gain(mean, std * (1 - share * alone).sqrt(), cells).movedim(0, -1)
         # The floor ranks the samples where the difference is lost in rounding.
-        worth = 1e-14 * share
-        worth[..., self.objectives] -= (after - before).clamp_max(0.0).expm1()
+        _, objectives, constrained, limits = self._tensors(mean.device)
+        worth = 1e-14 * share - (after - before).clamp_max(0.0).expm1() @ objectives.T
         if self.limits:
-            margin, spread = self._margins(mean), std[..., self.constrained]
-            removed = share[..., self.constrained] * spread.square()
+            margin, spread = self.margins(mean), select(std, self.constrained)
+            removed = select(share, self.constrained) * spread.square()
             resolved = log_improvement_reduction(margin, spread.square(), removed)
             resolved = resolved - log_uncertain_improvement(margin, spread)
-            at_stake = -log_chance(
-                mean[..., self.constrained], spread, self._tensors(mean.device)[-1]
-            ).value.expm1()
-            worth[..., self.constrained] += at_stake * resolved.clamp_max(0.0).exp()
+            at_stake = -log_chance(select(mean, self.constrained), spread, limits).value.expm1()
+            worth = worth + (at_stake * resolved.clamp_max(0.0).exp()) @ constrained.T
         return before + worth.log()
 
     def attached_log_gain(self, mean: Tensor, std: Tensor, cells: Tensor) -> Tensor:
@@ -178,18 +228,33 @@ class Aims:
         """Matrices that pick the merits, objectives and constrained outcomes, and the limits."""
         with torch.inference_mode(False):
             identity = torch.eye(self.count, dtype=torch.float64, device=device)
-            objectives, constrained = identity[:, self.objectives], identity[:, self.constrained]
-            limits = identity.new_tensor(list(self.limits.values())).view(-1, 2)
+            objectives, constrained = (
+                select(identity, self.objectives),
+                select(identity, self.constrained),
+            )
+            limits = select(self._all_limits(identity), self.constrained, -2)
             return objectives * self.signs(identity), objectives, constrained, limits
+
+    def _all_limits(self, like: Tensor) -> Tensor:
+        """`(batch) x m x 2`."""
+        limits = tuple(self.limits.get(at, (-math.inf, math.inf)) for at in range(self.count))
+        return self._on_scale(constant(limits, like))
+
+    def _on_scale(self, values: Tensor) -> Tensor:
+        """`m x k` values in the outcomes' own units, as `(batch) x m x k` on the scale in use."""
+        if self.plain is self or not self.limits | self.reference:
+            return values
+        return self.warp.map(lambda part: part.unsqueeze(-1)).of_limits(values)
 
     def _tensors(self, device: torch.device) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         if device not in self._by_device:
             self._by_device[device] = self._build_tensors(device)
         return self._by_device[device]
 
-    def _margins(self, values: Tensor) -> Tensor:
+    def margins(self, values: Tensor) -> Tensor:
         """How far each constrained outcome lies inside its nearer limit."""
-        (lower, upper), values = self._tensors(values.device)[-1].T, values[..., self.constrained]
+        lower, upper = self._tensors(values.device)[-1].unbind(-1)
+        values = select(values, self.constrained)
         return (values - lower).minimum(upper - values)
 
 

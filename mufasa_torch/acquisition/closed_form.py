@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.improvement import log_improvement, log_improvement_slopes
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
 from mufasa_torch.numerics.device import is_on_host
+from mufasa_torch.numerics.improvement import log_improvement, log_improvement_slopes
 from mufasa_torch.numerics.workspace import Workspace
 from mufasa_torch.utils.rows import Rescaling, with_source, without_source
 
@@ -198,15 +198,15 @@ class LogImprovement(ClosedFormScore):
 class LogVarianceReduction(ClosedFormScore):
     """The logarithm of the benefit in Eq. 20, for `batch x m x d` locations of interest.
 
-    Attributes:
-        targets: Their projection.
+    It is the mean over them, with `batch x m` weights if those are given.
     """
 
-    def __init__(self, model: Snapshot, target_X: Tensor) -> None:
+    def __init__(self, model: Snapshot, target_X: Tensor, weights: Tensor | None = None) -> None:
         structure = model.structure
         targets = model.project(with_source(target_X, structure.target, structure.source_column))
         super().__init__(model, targets.points)
-        self.targets, self._targets = targets, targets.whitened
+        self._targets = targets.whitened
+        self._weights = None if weights is None else weights.unsqueeze(-2)
         self._noise = (model.noise / model.scale.square()).unsqueeze(-1)
         self._unit = (targets.scale[..., :1].square() / target_X.shape[-2]).unsqueeze(-1)
 
@@ -214,12 +214,13 @@ class LogVarianceReduction(ClosedFormScore):
         cross = prediction.whitened @ self._targets.mT
         cross = torch.sub(prediction.prior_cross, cross, out=cross)
         # Far from all targets the sum underflows. The floor leaves the gradient finite, and zero.
-        squares = torch.linalg.vector_norm(cross, dim=-1, keepdim=True).square_().clamp_min_(1e-200)
+        weighted = cross if self._weights is None else cross * self._weights
+        squares = torch.linalg.vecdot(weighted, cross).unsqueeze(-1).clamp_min_(1e-200)
         own = prediction.variance + prediction.source @ self._noise
         value = (squares / own).mul_(self._unit).log_()
         if not with_derivatives:
             return _Result(value)
-        by_cross, inverse = cross.div_(squares.mul_(0.5)), own.reciprocal_()
+        by_cross, inverse = weighted.div_(squares.mul_(0.5)), own.reciprocal_()
         by_whitened = (prediction.whitened * (inverse + inverse)).sub_(by_cross @ self._targets)
         by_variance = inverse.neg_()
         return _Result(value, by_whitened, by_variance, by_cross)

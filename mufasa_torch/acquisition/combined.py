@@ -5,31 +5,29 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.acquisition.closed_form import (
     DirectScore,
     LogVariance,
     LogVarianceReduction,
     _Result,
 )
+from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.numerics.device import select
 
 
-class LogFeasibleGain(DirectScore):
+class LogExpectedGain(DirectScore):
     """The logarithm of the gain expected of the target at `d` inputs, as `Aims` measures it.
 
     Args:
-        models: `M` posteriors.
-        selection: `batch x M x m`, with a 1 for the posterior that speaks for each outcome.
-        aims: What is wanted.
-        cells: The front to improve on.
+        posteriors: The members, and the hypotheses to average over.
+        cells: For each hypothesis, the front to improve on.
     """
 
-    def __init__(
-        self, models: Sequence[Snapshot], selection: Tensor, aims: Aims, cells: Tensor
-    ) -> None:
-        self._parts = [_TargetMoments(model) for model in models]
-        self._selection, self._aims, self._cells = selection, aims, cells
+    def __init__(self, posteriors: Posteriors, cells: Tensor) -> None:
+        self._parts = [_TargetMoments(member) for member in posteriors.members]
+        self._aims, self._cells = posteriors.aims, cells
+        self._selection, self._log_weights = posteriors.selection, posteriors.log_weights
 
     @property
     def has_direct_gradient(self) -> bool:
@@ -54,27 +52,31 @@ class LogFeasibleGain(DirectScore):
         moments, pullbacks = zip(
             *(part.moments(x, with_gradient) for part, x in pairs), strict=True
         )
-        mean, std = (torch.cat(moments, dim=-1) @ self._selection).movedim(-2, 1)
-        value, *slopes = self._aims.log_gain(mean, std, self._cells)
+        # Each is `r x H x batch x m`.
+        mean, std = (torch.cat(moments, dim=-1).unsqueeze(1) @ self._selection).movedim(-2, 1)
+        by_hypothesis, *slopes = self._aims.log_gain(mean, std, self._cells)
+        by_hypothesis = by_hypothesis + self._log_weights
+        value = by_hypothesis.logsumexp(1)
         if not with_gradient:
             return [value]
-        by_model = (torch.stack(slopes).movedim(1, -2) @ self._selection.mT).split(1, dim=-1)
-        return [value, *(pull(*by) for pull, by in zip(pullbacks, by_model, strict=True))]
+        slope = torch.stack(slopes) * (by_hypothesis - value.unsqueeze(1)).exp().unsqueeze(-1)
+        by_member = (slope.movedim(1, -2) @ self._selection.mT).sum(1).split(1, dim=-1)
+        return [value, *(pull(*by) for pull, by in zip(pullbacks, by_member, strict=True))]
 
 
 class LogWeightedReduction(DirectScore):
     """The logarithm of a weighted sum of Eq. 20 over several posteriors.
 
     Args:
-        models: `M` posteriors.
-        target_X: `batch x m x d` locations of interest.
+        parts: Eq. 20 under each of `M` posteriors.
         log_weights: `batch x sources x M`, by the source of the row that is scored.
     """
 
-    def __init__(self, models: Sequence[Snapshot], target_X: Tensor, log_weights: Tensor) -> None:
-        self._structure = models[0].structure
-        self._parts = [LogVarianceReduction(model, target_X) for model in models]
-        self._log_weights = log_weights.clamp_min(-1e9)
+    def __init__(self, parts: Sequence[LogVarianceReduction], log_weights: Tensor) -> None:
+        self._structure = parts[0].model.structure
+        kept = log_weights.isfinite().reshape(-1, len(parts)).any(0).nonzero()[:, 0].tolist() or [0]
+        self._parts = [parts[at] for at in kept]
+        self._log_weights = select(log_weights, kept).clamp_min(-1e9)
 
     @property
     def has_direct_gradient(self) -> bool:
@@ -86,19 +88,22 @@ class LogWeightedReduction(DirectScore):
     @torch.inference_mode()
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         values, gradients = zip(*(part.with_gradient(X) for part in self._parts), strict=True)
-        terms = self._terms(X, values)
+        if len(values) == 1:  # A guide may differ from the score by a constant for each source.
+            return values[0], gradients[0]
+        terms = self._terms(X, values, is_checked=True)
         shares = terms.softmax(-1)[..., None, None, :]
         return terms.logsumexp(-1), (torch.stack(gradients, dim=-1) * shares).sum(-1)
 
-    def _terms(self, X: Tensor, values: Sequence[Tensor]) -> Tensor:
-        source = self._structure.sources.one_hot(X[..., self._structure.source_column].detach())
+    def _terms(self, X: Tensor, values: Sequence[Tensor], is_checked: bool = False) -> Tensor:
+        ids = X[..., self._structure.source_column].detach()
+        source = self._structure.sources.one_hot(ids, is_checked)
         return torch.stack(list(values), dim=-1) + (source.double() @ self._log_weights)[..., 0, :]
 
 
 class _TargetMoments(LogVariance):
     def __init__(self, model: Snapshot) -> None:
         super().__init__(model)
-        target = [model.structure.sources.reference]
+        target = slice(model.structure.sources.reference, model.structure.sources.reference + 1)
         self._level = model.prior_mean[..., target].unsqueeze(-1)
         self._scale = model.scale[..., target].unsqueeze(-1)
         self._weights = model.innovations * self._scale

@@ -10,6 +10,7 @@ from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
+from mufasa_torch.models.ensemble.model import mixture_of
 from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
 from mufasa_torch.models.preposterior import Preposterior
 from mufasa_torch.utils.checks import DataError, check_rows
@@ -33,7 +34,7 @@ class _OfSeveralOutcomes(AcquisitionFunction):
         models = read_outcome_models(model)
         self.structure = models[0].structure
         self.aims = Aims(len(models), goal, outcome_constraints, ref_point)
-        if self.aims.is_fit:
+        if not self.aims.has_optimum:
             raise DataError('An improvement needs `goal` "minimize" or "maximize", not "fit".')
         self.table = OutcomeTable.of(models)
         with torch.no_grad():
@@ -41,7 +42,9 @@ class _OfSeveralOutcomes(AcquisitionFunction):
             is_target = sources == self.structure.target
             rows = self.table.X.clone()
             rows[..., self.structure.source_column] = self.structure.target
-            predicted = torch.stack([each.snapshot().mean(rows) for each in models], dim=-1)
+            predicted = torch.stack(
+                [mixture_of(each, False).marginals(rows).moments()[0] for each in models], -1
+            )
             reference = self.aims.reference_point(predicted)
             is_counted = is_target & self.aims.are_met(self.table.Y)
             cells = self.aims.cells(self.aims.merits(self.table.Y.double()), is_counted, reference)

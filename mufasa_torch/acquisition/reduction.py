@@ -9,8 +9,8 @@ from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
-from mufasa_torch.acquisition.improvement import log_improvement_reduction
 from mufasa_torch.models.preposterior import Preposterior
+from mufasa_torch.numerics.improvement import log_improvement_reduction
 from mufasa_torch.utils.checks import DataError, check_rows
 from mufasa_torch.utils.costs import Costs, CostsOption
 
@@ -84,7 +84,7 @@ class EIReductionPerCost(ReductionPerCost):
         model, target_X, costs, X_pending, source_feature, target_source: As for
             `VarianceReductionPerCost`.
         best_f: The best observed value of the target, a number or one for each replicate. By
-            default it is read from a `MultiFidelityLVGP`.
+            default it is read from a model of ours.
         maximize: Whether larger outcomes are better.
     """
 
@@ -109,9 +109,15 @@ class EIReductionPerCost(ReductionPerCost):
             target_source=target_source,
         )
         if best_f is None:
-            if not self.preposterior.has_snapshot:
+            if not (self.preposterior.has_snapshot or hasattr(model, "mixture")):
                 raise TypeError(f"Pass `best_f`, which a {type(model).__name__} does not tell.")
-            best_f = model.snapshot().best(maximize)
+            if self.preposterior.has_snapshot:
+                best_f = model.snapshot().best(maximize)
+            else:
+                mixture = model.mixture()
+                best_f = mixture.target_warp.inverse(mixture.joint.best(maximize)[..., None])[
+                    ..., 0
+                ]
         self.maximize = maximize
         best_f = torch.as_tensor(best_f, dtype=torch.float64, device=target_X.device)
         if not best_f.isfinite().all():

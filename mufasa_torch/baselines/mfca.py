@@ -22,6 +22,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.optim import NoCandidateError, Search, arguments
 from mufasa_torch.optim.state import StepState
@@ -80,7 +81,14 @@ def suggest_mfca(
     check_choice("goal", goal, ("minimize", "maximize"))
     ids = None if isinstance(sources, Tensor) else sources
     state = arguments.read_state(
-        model, bounds, costs, goal, candidates=candidates, sources=ids, search=search, seed=seed
+        [model],
+        bounds,
+        costs,
+        Aims(1, goal),
+        candidates=candidates,
+        sources=ids,
+        search=search,
+        seed=seed,
     )
     domains, column = state.domains, state.structure.source_column
     score = _CostAwareScore(state, model.train_Y)

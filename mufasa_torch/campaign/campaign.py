@@ -3,12 +3,14 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
+from copy import deepcopy
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 import pandas as pd
+import torch
 from gpytorch.kernels import Kernel
 
 from mufasa_torch.campaign import storage
@@ -28,11 +30,11 @@ from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs, lay_out
 from mufasa_torch.campaign.request import read_request
 from mufasa_torch.campaign.revision import revised
 from mufasa_torch.campaign.specs import Cost, parse_spec
-from mufasa_torch.campaign.surrogate import read_kernel
 from mufasa_torch.campaign.tables import Table
 from mufasa_torch.execution.evaluation import Function
 from mufasa_torch.execution.runner import Runner, functions_by_id
 from mufasa_torch.execution.workers import Workers
+from mufasa_torch.models.arguments import read_covar_module
 from mufasa_torch.optim import NoCandidateError
 
 
@@ -42,28 +44,31 @@ class Campaign(Findings):
     Args:
         inputs: For each name, `(low, high)`, a list of texts (categories), or a mapping:
             `{"type": "range" | "log" | "integer", "low": ..., "high": ...}` or
-            `{"type": "categories", "values": [...]}`. A range or an integer may have a "step".
+            `{"type": "categories" | "values", "values": [...]}`, where "values" are numbers in
+            order. Any may have a "unit". A range or an integer may have a "step".
             With `candidates`, a list of column names will do. By default, all their columns but
             `id` and text that seldom repeats.
         sources: For each name, its cost, or `{"cost": ..., "bounds": {input: (low, high)}}` for
             one that covers only part of the domain. A cost is a positive number, or a function
             that takes the inputs as keyword arguments. With `"available": False` it is data only.
         target: The source whose response matters.
-        goal: "minimize", "maximize", or "fit" to learn the target everywhere. Or a mapping from
-            the names of several outcomes to these.
+        goal: "minimize", "maximize", "fit" to learn the target everywhere, or "threshold" to learn
+            where it lies above a value. Or a mapping from the names of several outcomes to these.
         response: The name of the column of results, or a list of several with the same goal.
         seed: With the same seed and the same calls, a campaign asks for the same points.
         candidates: A finite pool to choose from, a row for each. Columns that are not inputs
             are carried along.
         outcome_constraints: Limits on the target's outcomes, such as `"peak_temp <= 36"`.
-        input_constraints: Linear constraints on the inputs, such as `"a + b == 1"`.
+        input_constraints: Constraints on the inputs, such as `"a + b == 1"` or `"w * h <= 12"`.
         reference_point: For some of several objectives, the worst value that is of interest.
+        threshold: For that goal, the value.
         warp: The scale on which results are modelled: "log", "none", or "auto" to learn one for
             each source. Or a mapping from outcomes to these.
         covar_module: A GPyTorch kernel on the inputs, in their order and scaled to the unit cube.
             Each fit works on a copy of it.
         units: The unit of any input, outcome or "cost", for reports. Nothing is converted.
         title: The heading of reports.
+        device: Where the models are computed, such as "cuda". It is not saved.
     """
 
     def __init__(
@@ -84,6 +89,7 @@ class Campaign(Findings):
         covar_module: Kernel | None = None,
         units: Mapping[str, str] | None = None,
         title: str = "",
+        device: torch.device | str = "cpu",
     ) -> None:
         frame = None
         if candidates is not None:
@@ -105,9 +111,11 @@ class Campaign(Findings):
             max_inputs=MAX_INPUTS if covar_module is None else MAX_INPUTS_OF_OWN_KERNEL,
         )
         ledger = Ledger(spec, *lay_out(spec, frame))
-        super().__init__(Planner(ledger, whole_number(seed, "seed", minimum=0)))
-        for surrogate in self._planner.surrogates:
-            surrogate.covar_module = read_kernel(covar_module, len(spec.inputs))
+        seed, kernel = (
+            whole_number(seed, "seed", minimum=0),
+            _kernel(covar_module, len(spec.inputs)),
+        )
+        super().__init__(Planner(ledger, seed, kernel, _device(device)))
         self._files = Files(self._planner)
 
     def tell(self, table: Table) -> None:
@@ -178,8 +186,8 @@ class Campaign(Findings):
         observed = self._ledger.having("done")
         self._ledger.retract(rows)
         if self._ledger.having("done") != observed:
-            for surrogate in self._planner.surrogates:
-                surrogate.forget()
+            # The last fit was bent to what is now taken back.
+            self._planner.warm_starts = []
 
     def revise(self, **changes: Any) -> Self:
         """A new campaign with other arguments, and every run of this one, which stays as it is.
@@ -194,7 +202,9 @@ class Campaign(Findings):
             >>> campaign = Campaign({"x": (0, 1)}, {"rig": 10}, "rig")
             >>> later = campaign.revise(inputs={"x": (0, 2)}, sources={"rig": 10, "model": 1})
         """
-        options = {"seed": self._planner.seed, "covar_module": self._planner.covar_module}
+        options = {
+            name: getattr(self._planner, name) for name in ("seed", "covar_module", "device")
+        }
         return revised(self._ledger, options, changes, type(self), lambda new: new._ledger)
 
     def run(
@@ -270,6 +280,7 @@ class Campaign(Findings):
         *,
         costs: Mapping[str, Cost] | None = None,
         covar_module: Kernel | None = None,
+        device: torch.device | str = "cpu",
     ) -> Self:
         """Read a saved campaign, which then asks for what the saved one would have.
 
@@ -277,6 +288,7 @@ class Campaign(Findings):
             path: The file, which is never changed.
             costs: Costs to use in place of the saved ones. Those that were functions are needed.
             covar_module: The kernel as it was first given. It is needed if the campaign had one.
+            device: As for the constructor.
 
         Raises:
             ValueError: If the file is damaged, or of a newer version.
@@ -284,14 +296,29 @@ class Campaign(Findings):
         saved = storage.read(Path(path))
         arguments = saved.arguments(costs or {})
         saved.require_kernel(covar_module)
-        kernel = read_kernel(covar_module, len(saved.inputs))  # A fault here is not the file's.
+        # A fault in these two is not the file's.
+        kernel, device = _kernel(covar_module, len(saved.inputs)), _device(device)
         try:
-            campaign = cls(**arguments, covar_module=kernel)
+            campaign = cls(**arguments, covar_module=kernel, device=device)
             storage.restore(campaign._planner, saved)
         except ValueError as error:
             raise storage.damaged(Path(path), error) from None
         campaign._files.collect(path)
         return campaign
+
+
+def _kernel(covar_module: Kernel | None, num_inputs: int) -> Kernel | None:
+    """A copy of the user's kernel, tried out now rather than once the start design is paid for."""
+    rows = torch.ones(2, num_inputs + 1, dtype=torch.float64, device="cpu").tril()
+    return read_covar_module(deepcopy(covar_module), None, rows, num_inputs)
+
+
+def _device(device: torch.device | str) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        cause = str(error).splitlines()[0]
+        raise ValueError(f"The device {device!r} cannot compute in float64 here: {cause}") from None
 
 
 def _budget(value: Any, name: str) -> float:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
@@ -13,10 +14,9 @@ from botorch.models import ModelListGP
 from mufasa_torch.campaign import views
 from mufasa_torch.campaign.checks import check_tolerance, is_number
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.recommendation import chance_feasible, recommend
 from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.campaign.tables import Table, as_frame
-from mufasa_torch.models import MultiFidelityLVGP
+from mufasa_torch.models import MultiFidelityEnsemble
 from mufasa_torch.report.review import Review
 
 if TYPE_CHECKING:
@@ -36,11 +36,13 @@ class Findings:
 
         Several models are averaged. With an `interval`, such as 0.95, "lower" and "upper" hold
         the target between them with that chance, and follow a skewed response as "std" cannot.
+        For the goal "threshold", "chance_above" is the chance of lying above it. Before the
+        target's first result the answer is provisional, and warns.
         """
         if interval is not None and not (is_number(interval) and 0 < interval < 1):
             raise ValueError(f"interval must be a number between 0 and 1, not {interval!r}.")
         frame = as_frame(table, self._spec.input_names)
-        columns = self._surrogate(outcome).predict(self._ledger.space.read(frame), interval)
+        columns = self._answering(outcome).predict(self._ledger.space.read(frame), interval)
         return pd.DataFrame(columns, index=frame.index)
 
     @property
@@ -58,46 +60,65 @@ class Findings:
         """What was still to gain at the last `ask`, in the response's units.
 
         It is the most that one more run of the target was expected to improve on the best or, for
-        a fit, the predicted root mean square error. It is NaN until the start design is done.
+        a fit, the predicted root mean square error. For a threshold it is the share of the domain
+        that is expected to be misjudged. It is NaN until the start design is done.
         """
         return self._planner.expected_gain
 
     @property
-    def model(self) -> MultiFidelityLVGP | ModelListGP:
-        """A copy of the fit to the results as told, unwarped; for several outcomes, a list.
+    def model(self) -> MultiFidelityEnsemble | ModelListGP:
+        """A copy of the model behind `predict`; for several outcomes, a list.
 
         Its columns are the inputs in order, then the source. A source or a category is its
         position in the order given, a log input is its natural logarithm, and an input with a
         step counts its steps from `low`.
         """
-        models = [copy.deepcopy(each.model()) for each in self._planner.surrogates]
+        models = [
+            copy.deepcopy(each.model) for each in list(map(self._answering, self._spec.outcomes))
+        ]
         return ModelListGP(*models) if len(models) > 1 else models[0]
 
     def best(self) -> pd.Series:
-        """The row of `observations` with the target's best response that is feasible."""
+        """The row of `observations` with the target's best response that is feasible.
+
+        Until the target has run, it is the best of the dearest source that has, with a warning.
+        """
         if self._spec.goals.has_front:
             raise ValueError("A campaign with several objectives has no one best: see pareto().")
         front = self.pareto()
-        if front.empty:
+        if not front.empty:
+            return front.iloc[0]
+        if (run := views.provisional_best(self._ledger)) is None:
             raise ValueError(views.why_no_best(self._ledger))
-        return front.iloc[0]
+        warnings.warn(
+            f"This answer is provisional until the target, {self._spec.target!r}, is observed: it "
+            f"is the best run of {self._spec.source_names[run.source]!r}.",
+            stacklevel=2,
+        )
+        return self.observations.iloc[self._ledger.having("done", "failed").index(run)]
 
     def recommend(self) -> pd.Series:
         """The inputs of the predicted optimum, with the target's "mean" and "std" there.
 
         Under noise it is a better choice than `best()`, the luckiest reading. With outcome
-        constraints it also has "chance_feasible", which is 0.9 or more if it is so anywhere.
+        constraints it also has "chance_feasible", which is 0.9 or more if it is so anywhere,
+        and 1 at a run that has met them.
         """
-        if self._spec.goal == "fit":
-            raise ValueError("A campaign whose goal is 'fit' has no optimum to recommend.")
+        if not self._spec.goals.has_optimum:
+            raise ValueError(
+                f"A campaign whose goal is {self._spec.goal!r} has no optimum to recommend."
+            )
         if self._spec.goals.has_front:
             raise ValueError("A campaign with several objectives has no one optimum: see pareto().")
-        surrogates = self._planner.surrogates
-        run = recommend(surrogates)
+        review = Review(self._planner)
+        for name in self._spec.outcomes:
+            self._answering(name)
+        run = self._planner.recommend(review.advisor)
         point = self._ledger.points([run])
-        found = {name: surrogates[0].predict(point)[name] for name in ("mean", "std")}
+        predicted = review.surrogates[0].predict(point)
+        found = {name: predicted[name] for name in ("mean", "std")}
         if self._spec.goals.limits:
-            found["chance_feasible"] = chance_feasible(surrogates, point)
+            found["chance_feasible"] = review.chance_feasible(point)
         inputs = self._ledger.frame([run], results=False).drop(columns="source")
         return pd.concat([inputs, pd.DataFrame(found)], axis=1).astype(object).iloc[0].rename(None)
 
@@ -106,8 +127,10 @@ class Findings:
 
         They are sorted by the first objective, best first. There are none while none is feasible.
         """
-        if self._spec.goal == "fit":
-            raise ValueError("A campaign whose goal is 'fit' has no best observation.")
+        if not self._spec.goals.has_optimum:
+            raise ValueError(
+                f"A campaign whose goal is {self._spec.goal!r} has no best observation."
+            )
         told = {run: at for at, run in enumerate(self._ledger.having("done", "failed"))}
         return self.observations.iloc[[told[run] for run in self._ledger.front()]]
 
@@ -125,9 +148,11 @@ class Findings:
         A score is the source's best benefit per cost; in the start design there are none.
         """
         choices = self._planner.last_choices
-        why: dict[str, Any] = {"reason": [choice.reason for choice in choices]}
+        why: dict[str, Any] = {"reason": [choice.proposal.reason for choice in choices]}
         for source, name in enumerate(self._spec.source_names):
-            why[f"score: {name}"] = [choice.scores.get(source, math.nan) for choice in choices]
+            why[f"score: {name}"] = [
+                choice.proposal.scores.get(source, math.nan) for choice in choices
+            ]
         asked = self._ledger.frame([choice.run for choice in choices], results=False)
         return pd.concat([asked, pd.DataFrame(why)], axis=1)
 
@@ -185,4 +210,10 @@ class Findings:
         return views.as_html(self._ledger)
 
     def _surrogate(self, outcome: str | None) -> Surrogate:
-        return self._planner.surrogates[self._spec.goals.outcome_id(outcome)]
+        return Surrogate(self._planner, self._spec.goals.outcome_id(outcome))
+
+    def _answering(self, outcome: str | None) -> Surrogate:
+        """The same, with an error if it has no results, and a warning if none is the target's."""
+        surrogate = self._surrogate(outcome)
+        surrogate.warn_if_provisional()
+        return surrogate

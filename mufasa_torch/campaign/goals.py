@@ -4,15 +4,16 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.constraints import parse_constraints, refusal
 from mufasa_torch.campaign.limits import MAX_OBJECTIVES, MAX_OUTCOMES, check_limit
 
-Goal = Literal["minimize", "maximize", "fit"]
+Goal = Literal["minimize", "maximize", "fit", "threshold"]
 
-GOALS = ("minimize", "maximize", "fit")
+GOALS = get_args(Goal)
+OPTIMA = ("minimize", "maximize")
 WARPS = ("auto", "log", "none")
 DEFAULT_RESPONSE = "y"
 
@@ -41,9 +42,14 @@ class Goals:
         return list(self.objectives | self.limits)
 
     @property
+    def has_optimum(self) -> bool:
+        """Whether there is a best run. The other goals concern the whole domain."""
+        return next(iter(self.objectives.values())) in OPTIMA
+
+    @property
     def has_front(self) -> bool:
         """Whether there are several objectives to trade against each other."""
-        return len(self.objectives) > 1 and "fit" not in self.objectives.values()
+        return len(self.objectives) > 1 and self.has_optimum
 
     def outcome_id(self, name: Any) -> int:
         """That of the first for None."""
@@ -51,16 +57,15 @@ class Goals:
             raise ValueError(f"{name!r} is not an outcome; they are {listed(self.names)}.")
         return 0 if name is None else self.names.index(name)
 
-    def by_id(self, ids: Sequence[int] | None = None) -> dict[str, Any]:
-        """The arguments of `suggest`, for a model of these outcomes; by default of all."""
-        names = self.names if ids is None else [self.names[at] for at in ids]
+    def by_id(self) -> dict[str, Any]:
+        """The arguments of `suggest`, but for the threshold."""
         by_name: dict[str, dict[str, Any]] = {
             "goal": self.objectives,
             "outcome_constraints": self.limits,
             "ref_point": self.reference,
         }
         return {
-            argument: {at: values[name] for at, name in enumerate(names) if name in values}
+            argument: {at: values[name] for at, name in enumerate(self.names) if name in values}
             for argument, values in by_name.items()
         }
 
@@ -91,6 +96,8 @@ class Goals:
         return list(self.objectives) if set(self.objectives) <= set(absent) else []
 
     def in_words(self) -> str:
+        if self.threshold is not None:
+            return f"find where {self.names[0]} crosses {self.threshold:g}"
         aims = " and ".join(f"{goal} {name}" for name, goal in self.objectives.items())
         return aims + (f" (with {', '.join(self.texts)})" if self.texts else "")
 
@@ -105,8 +112,14 @@ def parse_goals(
 ) -> Goals:
     """Check the arguments of `Campaign` that speak of outcomes, given the names of the inputs."""
     objectives = _parse_objectives(goal, response)
-    is_fit = "fit" in objectives.values()
-    if not is_fit:
+    first = next(iter(objectives.values()))
+    if (first == "threshold") != (threshold is not None):
+        raise ValueError("The goal 'threshold' and a value for `threshold` go together.")
+    if threshold is not None and not is_number(threshold):
+        raise ValueError(f"The threshold must be a finite number, not {threshold!r}.")
+    if threshold is not None and len(objectives) > 1:
+        raise ValueError(f"A threshold is for one outcome, not for {listed(objectives)}.")
+    if first in OPTIMA:
         check_limit(len(objectives), MAX_OBJECTIVES, "objectives")
 
     limits: dict[str, tuple[float, float]] = {}
@@ -117,8 +130,8 @@ def parse_goals(
         limit = constraint.limit / weight
         limits[name] = (max(low, limit), high) if weight > 0 else (low, min(high, limit))
         cause = ""
-        if is_fit:
-            cause = "needs something to minimize or maximize, and the goal is 'fit'"
+        if first not in OPTIMA:
+            cause = f"needs something to minimize or maximize, and the goal is {first!r}"
         elif misplaced := [each for each in constraint.weights if each in inputs]:
             cause = f"names the input {listed(misplaced)}, and so belongs in input_constraints"
         elif others:
@@ -134,7 +147,13 @@ def parse_goals(
             raise refusal(constraint.text, cause)
 
     texts = list(dict.fromkeys(constraint.text for constraint in parsed))
-    goals = Goals(objectives, limits, texts, _parse_reference(reference, objectives), threshold)
+    goals = Goals(
+        objectives,
+        limits,
+        texts,
+        _parse_reference(reference, objectives),
+        None if threshold is None else float(threshold),
+    )
     check_limit(len(goals.names), MAX_OUTCOMES, "outcomes")
     if goals.reference and not goals.has_front:
         raise ValueError("A reference_point needs several objectives to minimize or maximize.")
@@ -168,8 +187,10 @@ def _parse_objectives(goal: Any, response: Any) -> dict[str, Goal]:
     for each in objectives.values():
         if each not in GOALS:
             raise ValueError(f"The goal must be one of {listed(GOALS)}, not {each!r}.")
-    if len({each == "fit" for each in objectives.values()}) > 1:
-        raise ValueError("The goal must be 'fit' for every outcome, or for none.")
+    if len({each in OPTIMA or each for each in objectives.values()}) > 1:
+        raise ValueError(
+            "The goal must be 'fit' for every outcome, or for none, and 'threshold' alone."
+        )
     return objectives
 
 

@@ -1,58 +1,64 @@
-"""Choosing a campaign's next runs: from the start design, or with `suggest`."""
+"""A campaign's side of the loop: its ledger as tensors, and the loop's rows as runs."""
 
 import math
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from botorch.models import ModelListGP
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
 
 from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.responses import as_tensor
-from mufasa_torch.campaign.second_look import second_look
-from mufasa_torch.campaign.start import Allowance, StartDesign
-from mufasa_torch.campaign.surrogate import Surrogate, encode_runs
-from mufasa_torch.optim import NoCandidateError, suggest
-from mufasa_torch.optim.stopping import is_settled
+from mufasa_torch.campaign.screening import as_told, is_wild, wild_values
+from mufasa_torch.campaign.start import Allowance
+from mufasa_torch.loop import MuFASa, problem
+from mufasa_torch.loop.engine import Proposal
+from mufasa_torch.loop.recommend import Advisor
+from mufasa_torch.loop.replicate import Models, Replicate, WarmStart, fit_models
+from mufasa_torch.loop.runs import Runs
 
 
-@dataclass(frozen=True)
-class Proposal:
-    """A run, why it was chosen, and each source id's best benefit per cost.
-
-    The expected gain is that of `Step`, and NaN in the start design.
-    """
+class Choice(NamedTuple):
+    """A run, and the loop's grounds for it."""
 
     run: Run
-    reason: str
-    scores: dict[int, float] = field(default_factory=dict)
-    expected_gain: float = math.nan
+    proposal: Proposal
 
 
 class Planner:
     """Adds pending runs to a ledger. They depend only on what a saved campaign holds."""
 
-    def __init__(self, ledger: Ledger, seed: int) -> None:
-        self.ledger, self.seed = ledger, seed
-        self.surrogates = Surrogate.for_each_outcome(ledger, seed)
-        self.last_choices: list[Proposal] = []
-        self.expected_gain, self.is_settled = math.nan, False
+    def __init__(
+        self,
+        ledger: Ledger,
+        seed: int,
+        covar_module: Kernel | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        self.ledger, self.seed, self.covar_module = ledger, seed, covar_module
+        self.device = torch.device(device)
+        self.last_choices: list[Choice] = []
+        self.is_settled = False
+        self._first: Proposal | None = None
+        self._warm_starts: dict[int, WarmStart] = {}
+        self._told: list[Run] | None = None
 
     @property
-    def covar_module(self) -> Any:
-        return self.surrogates[0].covar_module
+    def expected_gain(self) -> float:
+        return self._first.expected_gain() if self._first else math.nan
 
     @property
-    def warm_starts(self) -> list[tuple[int, list[float] | None, list[float] | None]]:
-        """For each outcome: its rows at the last fit acted on, and where that began and ended."""
-        return [(each.fitted_rows, each.started_from, each.ended_at) for each in self.surrogates]
+    def warm_starts(self) -> list[WarmStart]:
+        outcomes = range(len(self.ledger.spec.outcomes))
+        return [self._warm_starts.get(at, WarmStart()) for at in outcomes]
 
     @warm_starts.setter
-    def warm_starts(self, starts: list[tuple[int, list[float] | None, list[float] | None]]) -> None:
-        for each, start in zip(self.surrogates, starts, strict=True):
-            each.fitted_rows, each.started_from, each.ended_at = start
+    def warm_starts(self, starts: Sequence[Sequence[Any]]) -> None:
+        self._warm_starts, self._told = dict(enumerate(WarmStart(*s) for s in starts)), None
 
     def ask(
         self,
@@ -65,140 +71,162 @@ class Planner:
         """Choose up to `count` runs that the allowance can pay for together.
 
         Args:
-            extend_design: Whether to go on filling the space once the whole start design has
-                been asked for, while its results are awaited.
+            extend_design: As for `Engine.propose`.
             tolerance: There are no runs, and `is_settled` holds, once the answer is this good.
         """
         count = int(min(count, allowance.iterations))
         self.ledger.check_room(self.ledger.runs, count)
-        design = StartDesign(self.ledger, self.seed, allowance)
-        if design.is_enough():
-            choices = self._adaptive(count, allowance)
-        else:
-            runs = design.next_runs(count, extend=extend_design)
-            choices = [Proposal(run, "space-filling start design") for run in runs]
-        if choices:
-            self.expected_gain = choices[0].expected_gain
-        self.is_settled = bool(choices) and self._is_within(tolerance)
+        engine, replicate = self._loop.engine, self._replicate()
+        allowances = {replicate: self._on_tensors(allowance)}
+        proposals = engine.propose(allowances, count, extend_design=extend_design)[replicate]
+        self._first = proposals[0] if proposals else self._first
+        self.is_settled = bool(proposals) and engine.is_settled(replicate, proposals[0], tolerance)
         if self.is_settled:
             return []
-        runs = [choice.run for choice in choices]
-        self.ledger.runs += tuple(runs)
+        choices: list[Choice] = []
+        for proposal in proposals:
+            choices.append(self._choice(proposal, allowance, choices))
+        if extend_design or self.ledger.has_worked(self.ledger.spec.target_id):
+            self._add_twins(choices, count, allowance)
+        self.ledger.runs += tuple(choice.run for choice in choices)
         self.last_choices = choices or self.last_choices
-        return runs
+        return list(self.ledger.runs[len(self.ledger.runs) - len(choices) :])
 
-    def preview(self, allowance: Allowance) -> Proposal | None:
+    def preview(self, allowance: Allowance) -> Choice | None:
         """The adaptive run that `ask` would choose. Nothing is recorded, and no fit moves on."""
-        return self._second_look([], allowance) or self._step([], allowance)
+        found = self._loop.engine.adaptive({self._replicate(): self._on_tensors(allowance)})
+        return next((self._choice(each, allowance, []) for each in found.values()), None)
 
-    def _is_within(self, tolerance: float | None) -> bool:
-        if tolerance is None:
-            return False
-        spec = self.ledger.spec
-        rows = sum(run.source == spec.target_id for run in self.ledger.having("done"))
-        return is_settled(spec.goal, self.expected_gain, tolerance, rows)
+    def models(self, without: Sequence[Run] = ()) -> Models:
+        """The ensemble of each outcome that has a value; afresh, if some runs are left out."""
+        replicate = self._replicate()
+        if without:
+            kept = self.tensor([run not in without for run in self._told or ()]).bool()
+            replicate = Replicate(self.seed, replicate.runs[kept], replicate.pending)
+            return fit_models(self._loop.engine.problem, [replicate])
+        return self._loop.engine.models([replicate])
 
-    def _adaptive(self, count: int, allowance: Allowance) -> list[Proposal]:
-        # One at a time, so that a batch is cut short when the budget or the pool runs out.
-        choices: list[Proposal] = []
-        while len(choices) < count:
-            chosen = [choice.run for choice in choices]
-            left = allowance.after(chosen)
-            choice = (
-                self._second_look(chosen, left)
-                or self._step(chosen, left)
-                or self._repeated_candidate(chosen, left)
-            )
-            if choice is None:
-                break
-            choices.append(choice)
-        for surrogate in self._with_data() if choices else ():
-            surrogate.remember()
-        return choices
+    def advisor(self) -> Advisor:
+        return Advisor(self._loop.engine, self._replicate())
 
-    def _second_look(self, chosen: list[Run], left: Allowance) -> Proposal | None:
-        if (run := second_look(self.ledger, chosen, left)) is None:
-            return None
-        return Proposal(run, "a suspect result would be the best, if it is true")
+    def recommend(self, advisor: Advisor) -> Run:
+        """A run of the target at the best predicted point that it may be run at."""
+        target = self.ledger.spec.target_id
+        row = torch.cat([advisor.optimum(), self.tensor([target])])
+        return self._run_at(row, Allowance(()), [])
 
-    def _step(self, chosen: list[Run], left: Allowance) -> Proposal | None:
-        ledger = self.ledger
-        spec, space, pool = ledger.spec, ledger.space, ledger.pool
-        if not left.sources or left.budget <= 0:
-            return None
-        pending, failed = [*ledger.waiting(), *chosen], ledger.setbacks()
-        entropy = np.random.SeedSequence([self.seed, len(ledger.runs) + len(chosen)])
-        sources = dict(enumerate(spec.sources)) | dict(left.narrowed)
-        try:
-            step = suggest(
-                **self._model_and_goals(),
-                bounds=as_tensor(space.encode(space.box())),
-                costs=self._costs(),
-                X_pending=encode_runs(ledger, pending) if pending else None,
-                X_failed=encode_runs(ledger, failed) if failed else None,
-                candidates=as_tensor(space.encode(pool.points[pool.allowed])) if pool else None,
-                sources=left.sources,
-                source_bounds={
-                    source_id: as_tensor(space.encode(space.box(source)))
-                    for source_id, source in sources.items()
-                    if source.bounds
-                },
-                integer_dims=np.flatnonzero(space.is_integer).tolist(),
-                inequality_constraints=None if pool else space.inequalities(),
-                remaining_budget=left.budget if math.isfinite(left.budget) else None,
-                remaining_iterations=(
-                    int(left.iterations) if math.isfinite(left.iterations) else None
-                ),
-                seed=int(entropy.generate_state(1)[0]),
-            )
-        except NoCandidateError:
-            return None
+    def tensor(self, values: Any) -> Tensor:
+        """Campaigns work in double precision on their own device, whatever torch's defaults are."""
+        return torch.tensor(values, dtype=torch.float64, device=self.device)
 
-        *encoded, source = step.X[0].tolist()
-        source = round(source)
-        if pool and step.candidate_index is not None:
-            row = int(pool.allowed[int(step.candidate_index[0])])
-            run = ledger.new_run(pool.points[row], source, row)
-        else:
-            run = ledger.new_run(space.decode(np.array(encoded), sources[source]), source)
-        if run.cost > left.budget:  # A cost that varies may be too high at just this point.
-            others = tuple(other for other in left.sources if other != source)
-            return self._step(chosen, replace(left, sources=others))
-        scores = {source_id: float(score[0]) for source_id, score in step.scores.items()}
-        assert step.expected_gain is not None
-        gain = self.surrogates[0].as_told(float(step.expected_gain[0]))
-        return Proposal(run, step.reasons[0], scores, gain)
+    def rows(self, points: np.ndarray, sources: Any) -> Tensor:
+        """The model's `n x (d+1)` rows at `n x d` points, for a source id or one for each."""
+        sources = np.broadcast_to(sources, len(points))
+        return self.tensor(np.column_stack([self.ledger.space.encode(points), sources]))
 
-    def _repeated_candidate(self, chosen: list[Run], left: Allowance) -> Proposal | None:
-        """The model takes candidates with equal inputs for one, so the others come last."""
-        if self.ledger.pool is None:
-            return None
-        design = StartDesign(self.ledger, self.seed, left)
-        taken = [*self.ledger.runs, *chosen]
-        for source in left.sources:
-            # This is the farthest candidate, so it is a repeat only if all the rest are.
-            run = design.next_run(source, chosen, left.budget)
-            points = self.ledger.points([other for other in taken if other.source == source])
-            if run and (points == run.point).all(axis=1).any():
-                return Proposal(run, "only candidates that repeat another's inputs are left")
-        return None
+    @cached_property
+    def _loop(self) -> MuFASa:
+        spec, space, pool = self.ledger.spec, self.ledger.space, self.ledger.pool
+        costs: Any = {at: source.cost for at, source in enumerate(spec.sources)}
+        if any(map(callable, costs.values())):
+            costs = NamedCostModel(space, spec.sources)
+        options = space.search_options()
+        if pool:
+            options = {"candidates": self.tensor(space.encode(pool.points[pool.allowed]))}
+        return MuFASa(
+            self.tensor(space.encode(space.box())),
+            costs,
+            seed=self.seed,
+            **spec.goals.by_id(),
+            threshold=spec.goals.threshold,
+            target_source=spec.target_id,
+            sources=range(len(spec.sources)),
+            cat_levels=space.cat_levels,
+            warp=dict(enumerate(spec.warps.values())),
+            model_options={"covar_module": self.covar_module},
+            **options,
+        )
 
-    def _with_data(self) -> list[Surrogate]:
-        return [each for each in self.surrogates if self.ledger.observed(each.outcome)]
+    def _replicate(self) -> Replicate:
+        """The loop's one replicate, brought up to date with the ledger."""
+        ledger, (replicate,) = self.ledger, self._loop.replicates
+        if (told := ledger.having("done", "failed")) != self._told:
+            replicate.runs, self._told = self._as_runs(told), told
+        replicate.pending = self._encoded(ledger.waiting())
+        replicate.warm_starts = self._warm_starts
+        return replicate
 
-    def _model_and_goals(self) -> dict[str, Any]:
-        """An outcome that no source has given yet has no say until the target gives it."""
-        surrogates = self._with_data()
-        goals = self.ledger.spec.goals.by_id([each.outcome for each in surrogates])
-        if len(goals["goal"]) == 1:
-            del goals["ref_point"]
-        models = [each.fit() for each in surrogates]
-        for at, limits in goals["outcome_constraints"].items():
-            goals["outcome_constraints"][at] = surrogates[at].as_modelled(limits)
-        return goals | {"model": ModelListGP(*models) if len(models) > 1 else models[0]}
+    def _as_runs(self, told: list[Run]) -> Runs:
+        ledger, m = self.ledger, len(self.ledger.spec.outcomes)
+        Y = np.array([as_told(run).values or (None,) * m for run in told], float).reshape(-1, m)
+        Yvar, is_wild_as = np.full_like(Y, np.nan), np.zeros((2, *Y.shape), dtype=bool)
+        Yvar[:, 0] = np.array([run.noise for run in told], float)
+        wild = wild_values(ledger.space, told) if any(map(is_wild, told)) else {}
+        for row, run in enumerate(told if wild else ()):
+            for each in wild.get(run, ()):
+                is_wild_as[int(each.is_outlier), row, each.outcome] = True
+        self._check_logarithms(np.where(is_wild_as.any(0), np.nan, Y))
+        setbacks = set(ledger.setbacks())
+        is_code, is_outlier = self.tensor(is_wild_as).bool()
+        return Runs(
+            self._encoded(told),
+            self.tensor(Y),
+            self.tensor(Yvar),
+            self.tensor([run.cost for run in told]),
+            is_code=is_code,
+            is_outlier=is_outlier,
+            is_setback=self.tensor([run in setbacks for run in told]).bool(),
+            candidate=self.tensor([run.candidate or 0 for run in told]),
+        )
 
-    def _costs(self) -> Any:
-        sources = self.ledger.spec.sources
-        if any(callable(source.cost) for source in sources):
-            return NamedCostModel(self.ledger.space, sources)
-        return {source_id: source.cost for source_id, source in enumerate(sources)}
+    def _check_logarithms(self, Y: np.ndarray) -> None:
+        for y, (name, warp) in zip(Y.T, self.ledger.spec.warps.items(), strict=True):
+            if warp == "log" and (y <= 0).any():
+                raise ValueError(
+                    f"Observation {np.nanargmin(y)} has {np.nanmin(y):g} as {name!r}, which has no "
+                    "logarithm. Retract it, or use the warp 'auto', which can shift the logarithm."
+                )
+
+    def _encoded(self, runs: Sequence[Run]) -> Tensor:
+        return self.rows(self.ledger.points(runs), [run.source for run in runs])
+
+    def _on_tensors(self, allowance: Allowance) -> problem.Allowance:
+        space = self.ledger.space
+        sources = dict(enumerate(self.ledger.spec.sources)) | dict(allowance.narrowed)
+        boxes = {
+            at: self.tensor(space.encode(space.box(s))) for at, s in sources.items() if s.bounds
+        }
+        return problem.Allowance(allowance.sources, allowance.budget, allowance.iterations, boxes)
+
+    def _choice(self, proposal: Proposal, allowance: Allowance, before: list[Choice]) -> Choice:
+        return Choice(
+            self._run_at(proposal.row, allowance, [each.run for each in before]), proposal
+        )
+
+    def _run_at(self, row: Tensor, allowance: Allowance, chosen: list[Run]) -> Run:
+        ledger, x, source = self.ledger, row[:-1].numpy(force=True), int(row[-1])
+        if (pool := ledger.pool) is None:
+            within = allowance.narrowed.get(source, ledger.spec.sources[source])
+            return ledger.new_run(ledger.space.decode(x, within), source)
+        gaps = np.abs(ledger.space.encode(pool.points[pool.allowed]) - x).max(axis=1)
+        alike = pool.allowed[gaps == gaps.min()].tolist()
+        used = {run.candidate for run in (*ledger.runs, *chosen) if run.source == source}
+        candidate = next((each for each in alike if each not in used), alike[0])
+        return ledger.new_run(pool.points[candidate], source, candidate)
+
+    def _add_twins(self, choices: list[Choice], count: int, allowance: Allowance) -> None:
+        """The loop takes candidates with equal inputs for one, so the others come last."""
+        ledger, pool = self.ledger, self.ledger.pool
+        for source in allowance.sources if pool and len(choices) < count else ():
+            assert pool is not None
+            taken = [r for r in (*ledger.runs, *(c.run for c in choices)) if r.source == source]
+            points = set(map(tuple, ledger.points(taken).tolist()))
+            rows = pool.rows_of(allowance.narrowed.get(source, ledger.spec.sources[source]))
+            unused = np.setdiff1d(rows, [r.candidate for r in taken if r.candidate is not None])
+            if not all(tuple(pool.points[row]) in points for row in unused):
+                continue
+            for row in unused[: count - len(choices)].tolist():
+                run = ledger.new_run(pool.points[row], source, row)
+                if run.cost <= allowance.after([each.run for each in choices]).budget:
+                    reason = "only candidates that repeat another's inputs are left"
+                    choices.append(Choice(run, Proposal(self._encoded([run])[0], reason)))

@@ -1,18 +1,23 @@
 """A wild response counts as missing, so a run with no other has failed. The run keeps the value.
 
-A response is wild if `sentinels.py` knows it on sight, or if it is an outlier among the rest.
+A response is wild if the loop's `screen` takes it for a code, or for an outlier among the rest.
 That is a verdict and no part of the record: it is reached anew at each change, and never saved.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 from mufasa_torch.campaign.record import Run, Status
-from mufasa_torch.campaign.responses import outliers_among, results_of
-from mufasa_torch.campaign.sentinels import describe_wild, find_wild
+from mufasa_torch.campaign.sentinels import describe_wild
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.loop.runs import screen
+from mufasa_torch.models.encoding import LEVEL_COORDINATE
 
 
 class Wild(NamedTuple):
@@ -89,16 +94,20 @@ def news_of_wild(
 
 def wild_values(space: Space, runs: Sequence[Run]) -> dict[Run, list[Wild]]:
     """Those of each run that has any."""
+    runs = [run for run in runs if as_told(run).values]
+    told = tuple((run.point, run.source, as_told(run).values) for run in runs)
     wild: dict[Run, list[Wild]] = {}
-    for outcome in range(max((len(run.values) for run in runs), default=0)):
-        told = [run for run in runs if as_told(run).value(outcome) is not None]
-        results = results_of(list(map(as_told, told)), outcome)
-        codes = set(find_wild(results.y, results.sources))
-        for at in codes:
-            wild.setdefault(told[at], []).append(Wild(outcome, results.y[at], is_outlier=False))
-        if codes:
-            told = [run for at, run in enumerate(told) if at not in codes]
-            results = results_of(list(map(as_told, told)), outcome)
-        for at in outliers_among(space, results):
-            wild.setdefault(told[at], []).append(Wild(outcome, results.y[at], is_outlier=True))
+    for row, each in _screen(space, told) if runs else ():
+        wild.setdefault(runs[row], []).append(each)
     return wild
+
+
+@lru_cache(maxsize=4)  # The warning of a wild value, and the loop, ask again.
+def _screen(space: Space, told: tuple[tuple[Any, ...], ...]) -> list[tuple[int, Wild]]:
+    points, source, Y = (np.array(each, dtype=float) for each in zip(*told, strict=True))
+    numbers = np.delete(space.to_unit(points), list(space.cat_levels), axis=1)
+    levels = (points[:, [column]] == each for column, each in space.cat_levels.items())
+    features = np.hstack([numbers, *(LEVEL_COORDINATE * flags for flags in levels)])
+    is_code, is_outlier = screen(*map(torch.from_numpy, (features, Y, source)))
+    found = (is_code | is_outlier).nonzero().tolist()
+    return [(row, Wild(at, Y[row, at].item(), bool(is_outlier[row, at]))) for row, at in found]

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.ledger import Ledger
+from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.screening import is_wild
 from mufasa_torch.campaign.specs import Input
 from mufasa_torch.campaign.wording import counted, joined, number
@@ -65,6 +66,25 @@ def why_no_best(ledger: Ledger) -> str:
     return f"The target, {spec.target!r}, has {lack}."
 
 
+def provisional_best(ledger: Ledger) -> Run | None:
+    """Before the target's first result: the best run of the dearest source that has the objective.
+
+    An outcome that a source does not give cannot count against it.
+    """
+    spec, runs = ledger.spec, ledger.observed(0)
+    if not runs or any(run.source == spec.target_id for run in runs):
+        return None
+    source, sign = max(runs, key=lambda run: run.cost).source, -1 if spec.goal == "maximize" else 1
+    limits = [(spec.goals.outcome_id(name), *ends) for name, ends in spec.goals.limits.items()]
+
+    def rank(run: Run) -> tuple[bool, float]:
+        values = ((run.value(at), low, high) for at, low, high in limits)
+        is_broken = any(y is not None and not low <= y <= high for y, low, high in values)
+        return is_broken, sign * (run.value(0) or 0.0)
+
+    return min((run for run in runs if run.source == source), key=rank)
+
+
 def _headlines(ledger: Ledger) -> list[str]:
     spec = ledger.spec
     title = f"Campaign to {spec.goals.in_words()} of {spec.target!r}"
@@ -82,14 +102,14 @@ def _headlines(ledger: Ledger) -> list[str]:
         lines.append(f"Rows whose values look wrong, and count as {verdict}: {joined(wild)}")
     if spec.goals.has_front:
         lines.append(f"Runs on the front: {len(ledger.front())}")
-    elif spec.goal != "fit" and (best := ledger.best()):
+    elif spec.goals.has_optimum and (best := ledger.best()):
         named = list(ledger.space.named(best.point).items())
         if ledger.pool and best.candidate is not None:
             named = [*ledger.pool.labels_of(best.candidate).items(), *named]
         where = [f"{name}={x:.6g}" if isinstance(x, float) else f"{name}={x}" for name, x in named]
         more = ", ..." if len(where) > INPUTS_SHOWN else ""
         lines.append(f"Best: {best.value(0):.6g} at {', '.join(where[:INPUTS_SHOWN])}{more}")
-    elif spec.goal != "fit":
+    elif spec.goals.has_optimum:
         lines.append(why_no_best(ledger))
     return lines
 

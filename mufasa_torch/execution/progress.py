@@ -50,7 +50,7 @@ class Progress:
         summary: dict[str, Any] = {"runs": self.runs}
         if self.ledger.spec.goals.has_front:
             summary["front"] = len(self.ledger.front())
-        elif self.ledger.spec.goal != "fit" and (best := self.ledger.best()):
+        elif self.ledger.spec.goals.has_optimum and (best := self.ledger.best()):
             summary["best"] = f"{best.value(0):.6g}"
         if failed := self.ledger.having("failed"):
             summary["failed"] = len(failed)

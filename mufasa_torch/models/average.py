@@ -17,6 +17,7 @@ from botorch.posteriors import Posterior
 from torch import Tensor
 
 from mufasa_torch.models.dense.loss import Loss
+from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
 from mufasa_torch.models.fitting import FitOptions, fit_hyperparameters
 from mufasa_torch.models.general.loss import AutogradLoss
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
@@ -41,13 +42,16 @@ class ModelAverage(Model):
     it is now, and does not follow a refit. Its `state_dict` holds the draws and their weights.
 
     Args:
-        model: A fitted model.
+        model: A fitted model. Of an ensemble, the `unwarped` joint GP is taken.
         draws: The number of members for each kernel.
         seed: Seeds the draws.
     """
 
-    def __init__(self, model: MultiFidelityLVGP, *, draws: int = 8, seed: int = 0) -> None:
+    def __init__(
+        self, model: MultiFidelityLVGP | MultiFidelityEnsemble, *, draws: int = 8, seed: int = 0
+    ) -> None:
         super().__init__()
+        model = model.unwarped() if isinstance(model, MultiFidelityEnsemble) else model
         if not model.is_linear:
             raise UnsupportedError("`ModelAverage` needs a linear `outcome_transform`.")
         if draws < 1:
@@ -103,12 +107,6 @@ class ModelAverage(Model):
         dtype = self.model.train_targets.dtype
         posterior = normal_posterior(mean.to(dtype), covariance.to(dtype))
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
-
-    def members_by_kernel(self) -> list[list[Snapshot]]:
-        """The posterior under each draw, in a list for each kernel."""
-        members = self._members()
-        size = len(members) // (len(KERNELS) if self.model.uses_fast_path else 1)
-        return [members[start : start + size] for start in range(0, len(members), size)]
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         # Only the model's own method makes its training data follow the loaded transforms.

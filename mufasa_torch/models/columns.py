@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from torch import Tensor
+
 from mufasa_torch.kernels.levels import Levels
 
 
@@ -25,6 +27,11 @@ class Columns:
     def target(self) -> int:
         """The id of the target source."""
         return self.sources.ids[self.sources.reference]
+
+    def is_target(self, rows: Tensor) -> Tensor:
+        """Flags of shape `...` for the target's among `... x (d+1)` rows."""
+        source = self.sources.one_hot(rows[..., self.source_column].detach())
+        return source[..., self.sources.reference] > 0
 
     @property
     def num_columns(self) -> int:

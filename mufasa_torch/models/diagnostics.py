@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.ensemble.model import mixture_of
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
+from mufasa_torch.models.outcomes import OwnModel
 from mufasa_torch.models.snapshot import Projection
 from mufasa_torch.utils.costs import Costs, CostsOption
 from mufasa_torch.utils.rows import with_source, without_source
@@ -42,45 +44,59 @@ class SourceDiagnostics:
     loo_coverage: Tensor
 
 
-def diagnose_sources(
-    model: MultiFidelityLVGP, costs: CostsOption | None = None
-) -> SourceDiagnostics:
-    """Diagnose each source of a fitted model.
+def diagnose_sources(model: OwnModel, costs: CostsOption | None = None) -> SourceDiagnostics:
+    """Diagnose each source of a fitted `MultiFidelityEnsemble` or `MultiFidelityLVGP`.
 
     Leave-one-out figures keep the fitted hyperparameters, so they flatter a source with few
     observations, and are NaN for one with none. Errors and noise are in the outcome's units, or,
-    under a non-linear outcome transform, in those of the transformed outcome.
+    under a non-linear outcome transform, in those of the transformed outcome. Under a warp, the
+    noise is that at the source's median, and the correlation that of the warped outcomes.
     """
-    snapshot, structure = model.snapshot(), model.structure
+    mixture, structure = mixture_of(model, with_doubt=False), model.structure
+    snapshot = mixture.joint
+    joint = model if isinstance(model, MultiFidelityLVGP) else model.joint
     source = snapshot.points.source
     count = source.sum(-2)
 
     def total(by_row: Tensor) -> Tensor:
         return (source * by_row.unsqueeze(-1)).sum(-2)
 
-    error, variance = snapshot.leave_one_out()
+    observed, predicted, lower, upper = held_out(model)
     spend = torch.full_like(count, math.nan)
     if costs is not None:
         spend = total(Costs(costs, structure.source_column)(model.train_X))
-    rmse = (total(error.square()) / count).sqrt()
-    coverage = total(error.abs() <= _Z_95 * variance.sqrt()) / count
+    rmse = (total((observed - predicted).square()) / count).sqrt()
+    coverage = total((lower <= observed) & (observed <= upper)) / count
     # The kept rows of a summary were chosen for their errors, so the others are the fairer test.
-    for at, X, error, variance in model.left_out_errors():
+    for at, X, z, mean, variance in joint.left_out_predictions():
         count[at] += len(X)
         if costs is not None:
             spend[at] += Costs(costs, structure.source_column)(X).sum()
-        rmse[at] = error.square().mean().sqrt()
-        coverage[at] = (error.abs() <= _Z_95 * variance.sqrt()).double().mean()
+        unwarp = mixture.warp.at(at).inverse
+        rmse[at] = (unwarp(z) - unwarp(mean)).square().mean().sqrt()
+        coverage[at] = ((z - mean).abs() <= _Z_95 * variance.sqrt()).double().mean()
+    z = snapshot.outcomes().unsqueeze(-1).where(source > 0, math.nan).nanmedian(-2).values
+    slope = mixture.warp.slope(mixture.warp.inverse(z)).nan_to_num(1.0)
     nugget = structure.nugget * snapshot.scale.square()
     return SourceDiagnostics(
         sources=model.sources,
         count=count.long(),
-        correlation=_correlation_with_target(model),
-        noise_std=(snapshot.noise - nugget).clamp_min(0.0).sqrt(),
+        correlation=_correlation_with_target(joint),
+        noise_std=(snapshot.noise - nugget).clamp_min(0.0).sqrt() / slope,
         spend=spend,
         loo_rmse=rmse,
         loo_coverage=coverage,
     )
+
+
+@torch.no_grad()
+def held_out(model: OwnModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The `batch x n` outcomes, and the mean and 95 % interval that the other rows give each."""
+    mixture = mixture_of(model, with_doubt=False)
+    left_out = mixture.leave_one_out()
+    observed = left_out.warp.inverse(mixture.joint.outcomes().unsqueeze(-1))[..., 0]
+    lower, upper = left_out.quantiles([0.025, 0.975]).unbind(-1)
+    return observed, left_out.moments()[0], lower, upper
 
 
 def _correlation_with_target(model: MultiFidelityLVGP) -> Tensor:

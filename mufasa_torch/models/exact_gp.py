@@ -102,7 +102,12 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     @property
     def known_variance(self) -> Tensor:
         """The `batch x n x 1` noise variance that was given, in the units of `posterior`."""
-        return (self._parts.noise.known_for_training() * self._outcome_map()[1].square())[..., None]
+        return (self._parts.noise.known_for_training() * self.outcome_map()[1].square())[..., None]
+
+    @property
+    def fixed_noise(self) -> Tensor:
+        """The `batch x sources` part of that which `noise` gave for whole sources."""
+        return self._parts.noise.fixed * self.outcome_map()[1].square()
 
     def forward(self, x: Tensor) -> MultivariateNormal:
         if self.training:
@@ -134,7 +139,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         check_rows("X", X, self.structure.num_columns, ", the source column included")
         mean, covariance = self.snapshot().moments(X, with_noise=observation_noise is True)
         if isinstance(observation_noise, Tensor):
-            noise = observation_noise.squeeze(-1) * self._outcome_map()[1].square()
+            noise = observation_noise.squeeze(-1) * self.outcome_map()[1].square()
             covariance = covariance + noise.expand(*noise.shape[:-1], mean.shape[-1]).diag_embed()
             mean = mean.expand(torch.broadcast_shapes(mean.shape, covariance.shape[:-1]))
         dtype = self.train_targets.dtype
@@ -163,7 +168,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
     def snapshot_at(self, vector: Tensor, structure: ModelStructure | None = None) -> Snapshot:
         """The fast path's posterior on this model's data, for other hyperparameters or kernel."""
         prior = DenseProcess(structure or self.structure, vector.double())
-        return freeze_dense(self, self._parts, prior, self.dense_data(), self._outcome_map())
+        return freeze_dense(self, self._parts, prior, self.dense_data(), self.outcome_map())
 
     def dense_data(self) -> TrainingData:
         """The training data in the model's units."""
@@ -205,6 +210,22 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         X, Y = X.to(self.train_targets), Y.to(self.train_targets)
         if hasattr(self, "outcome_transform"):
             Y, _ = self.outcome_transform(Y, X=X)
+        return self._with_rows(X, Y, noise)
+
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """The same as `ModelListGP` calls it: `batch x q` targets and noise, both transformed."""
+        (X,), noise = [inputs] if isinstance(inputs, Tensor) else inputs, kwargs.get("noise")
+        noise = None if noise is None else noise.unsqueeze(-1)
+        return self.eval()._with_rows(X, targets.unsqueeze(-1), noise)
+
+    def subset_output(self, idcs: list[int]) -> Self:
+        """A copy of the model, which has one output."""
+        if list(idcs) != [0]:
+            raise DataError(f"The model has the one output 0, so `idcs` cannot be {idcs}.")
+        return deepcopy(self)
+
+    def _with_rows(self, X: Tensor, Y: Tensor, noise: Tensor | None) -> Self:
+        """A copy with these rows too. `Y` is transformed already."""
         source_noise = self._parts.noise
         if noise is None:
             variance = source_noise.known_for_new_rows() - source_noise.fixed
@@ -267,12 +288,12 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         assign: bool = False,
     ) -> None:
         # Transformed inputs and known variances must follow the transforms that are loaded.
-        was_training, old_unit = self.training, self._outcome_map()[1].clone()
+        was_training, old_unit = self.training, self.outcome_map()[1].clone()
         self.train()
         super().load_state_dict(state_dict, strict, keep_transforms, assign)
         if keep_transforms:
             noise = self._parts.noise
-            ratio = (old_unit / self._outcome_map()[1]).square().to(noise.fixed)
+            ratio = (old_unit / self.outcome_map()[1]).square().to(noise.fixed)
             noise.fixed, noise.train_variance = noise.fixed * ratio, noise.train_variance * ratio
         if not was_training:
             self.eval()
@@ -319,7 +340,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         self._parts.noise.train_source = self._one_hot(X)
         self._parts.noise.train_variance = variance
 
-    def _outcome_map(self) -> tuple[Tensor, Tensor]:
+    def outcome_map(self) -> tuple[Tensor, Tensor]:
         """The `batch x 1` shift and scale that undo a linear outcome transform."""
         if self.is_linear and hasattr(self, "outcome_transform"):
             transform = self.outcome_transform

@@ -138,7 +138,7 @@ class MultiFidelityLVGP(SummarisedGP):
             self.outcome_transform = outcome_transform.to(train_X)
         if any(fixed_noise) and not self.is_linear:
             raise UnsupportedError("A fixed `noise` needs a linear `outcome_transform`.")
-        self._parts.noise.fixed = fixed / self._outcome_map()[1].square().to(fixed)
+        self._parts.noise.fixed = fixed / self.outcome_map()[1].square().to(fixed)
         self._set_noise_rows(train_X, (torch.zeros_like(Y) if Yvar is None else Yvar).squeeze(-1))
         self._summarise(train_X, train_Y, train_Yvar)
 

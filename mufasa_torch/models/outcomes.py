@@ -3,9 +3,9 @@
 A source can be right on one outcome and wrong on another, so they share no hyperparameter.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from copy import deepcopy
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 from botorch.exceptions import UnsupportedError
@@ -14,12 +14,16 @@ from botorch.models.model import ModelList
 from torch import Tensor
 
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
 from mufasa_torch.models.fitting.together import fit_together
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.summary.rows import Summary
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
 from mufasa_torch.utils.rows import join_rows
+
+OwnModel: TypeAlias = MultiFidelityEnsemble | MultiFidelityLVGP
+SourceModel: TypeAlias = OwnModel | StockView
 
 
 def fit_outcomes(
@@ -76,15 +80,22 @@ def fit_outcomes(
     return ModelListGP(*models)
 
 
-def read_outcome_models(model: Any, *view: Any) -> list[MultiFidelityLVGP | StockView]:
+def read_outcome_models(
+    model: Any,
+    listed: Collection[float] | None = None,
+    source_feature: int | None = None,
+    target_source: float | None = None,
+) -> list[SourceModel]:
     """The model of each outcome: ours as it is, or the view of a stock one.
 
     Args:
         model: A `ModelList`, or the model of a single outcome.
-        *view: The further arguments of `StockView.of`.
+        listed, source_feature, target_source: As for `StockView.of`.
     """
     models = [
-        each if isinstance(each, MultiFidelityLVGP) else StockView.of(each, *view or [None] * 3)
+        each
+        if isinstance(each, OwnModel)
+        else StockView.of(each, listed, source_feature, target_source)
         for each in (model.models if isinstance(model, ModelList) else [model])
     ]
     if len({(_layout(each), each.batch_shape) for each in models}) != 1:
@@ -101,7 +112,7 @@ def summaries(models: Sequence[Any]) -> list[Summary]:
     return [each for each in found if isinstance(each, Summary)]
 
 
-def _layout(model: MultiFidelityLVGP | StockView) -> tuple[Any, ...]:
+def _layout(model: SourceModel) -> tuple[Any, ...]:
     structure = model.structure
     categories = tuple((column, levels.ids) for column, levels in structure.categories)
     sources = structure.source_column, structure.sources.ids, structure.target
@@ -117,8 +128,9 @@ class OutcomeTable(NamedTuple):
     summaries: Sequence[Summary] = ()  # of the models that hold only some of their rows
 
     @classmethod
-    def of(cls, models: Sequence[MultiFidelityLVGP | StockView]) -> "OutcomeTable":
-        if not all(each.is_linear for each in models):
+    def of(cls, models: Sequence[SourceModel], is_plain: bool = False) -> "OutcomeTable":
+        """The table of these models. Only a plain goal allows a non-linear outcome transform."""
+        if not (is_plain or all(each.is_linear for each in models)):
             raise UnsupportedError(
                 "Limits and volumes need a linear `outcome_transform`. Transform the outcome and "
                 "its limits yourself."
@@ -126,7 +138,7 @@ class OutcomeTable(NamedTuple):
         data = [(each.train_X.detach(), each.train_Y.detach().squeeze(-1)) for each in models]
         X = max((rows for rows, _ in data), key=lambda rows: rows.shape[-2])
         for rows, _ in data:
-            if not rows.equal(X):
+            if rows is not X and not rows.equal(X):
                 is_new = ~_equal_rows(rows, X).any(-1)
                 X = join_rows(X, rows[..., is_new.reshape(-1, rows.shape[-2]).any(0), :])
 

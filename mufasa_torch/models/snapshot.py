@@ -24,6 +24,8 @@ from mufasa_torch.utils.rows import join_rows
 
 # Rounding can leave a posterior variance, relative to the prior's, below zero.
 SMALLEST_VARIANCE = 1e-14
+# A noise variance this many times the prior's hides a row.
+HIDDEN = 1e20
 _JITTER = 1e-12
 _MOST_ROWS_AT_ONCE, _BAND = 1200, 64
 
@@ -206,17 +208,16 @@ class Snapshot(Model):
             believed._trend = join_rows(self._trend[..., None], rows.trend[..., None])[..., 0]
         return believed
 
-    def given(self, kept: Tensor) -> "Snapshot":
-        """The posterior on only the rows that `n` flags mark, the same in each replicate."""
-        root = self.factor[..., kept, :]
-        given = copy(self)
-        given.factor = _cholesky(root @ root.mT)
-        residual = root @ self.innovations
-        given.innovations = torch.linalg.solve_triangular(given.factor, residual, upper=False)
-        given.points = self.points.map(lambda part: part[..., kept, :])
-        given.anchors = self.prior.anchors(given.points)
-        given._trend = None if self._trend is None else self._trend[..., kept]
-        return given
+    def without(self, hidden: Tensor) -> "Snapshot":
+        """The posterior as if the rows that `batch x n` flags mark had not been observed."""
+        hidden = hidden[(0,) * (hidden.dim() - self.factor.dim() + 1)]  # Fantasies share theirs.
+        without = copy(self)
+        without.factor = _cholesky(
+            self.factor @ self.factor.mT + HIDDEN * hidden.double().diag_embed()
+        )
+        residual = self.factor @ self.innovations
+        without.innovations = torch.linalg.solve_triangular(without.factor, residual, upper=False)
+        return without
 
     def rescale(self, origin: Tensor, unit: Tensor) -> "Snapshot":
         """The same model of `(outcome - origin) / unit`, both of shape `batch x 1`."""

@@ -7,7 +7,7 @@ import torch
 from botorch.acquisition.objective import PosteriorTransform
 from botorch.exceptions import UnsupportedError
 from botorch.models.gpytorch import GPyTorchModel
-from botorch.models.model import FantasizeMixin
+from botorch.models.model import FantasizeMixin, Model
 from botorch.posteriors import Posterior
 from botorch.sampling.pathwise import PathDict, SamplePath, draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
@@ -18,7 +18,6 @@ from torch import Tensor
 from mufasa_torch.models.exact_gp import CachedExactGP
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.paths import PriorPath
-from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import with_source, without_source
 
@@ -29,7 +28,7 @@ _CHUNK_ENTRIES = 2**18
 class TargetModel(GPyTorchModel, FantasizeMixin):
     """A view of a model's target source, on the `d` input columns. It follows the model's fit."""
 
-    def __init__(self, model: CachedExactGP | StockView | Snapshot) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.model = model
         self._num_outputs = 1
@@ -90,6 +89,8 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
         """The `batch x m` posterior mean at `m x d` inputs, without the cost of a covariance."""
         if not self._supports_cache_root:
             return self.posterior(X).mean.squeeze(-1)
+        if hasattr(self.model, "mixture"):
+            return self.model.mixture().marginals(self.with_source(X)).moments()[0].to(X.dtype)
         snapshot = self.model.snapshot()
         size = max(32, _CHUNK_ENTRIES // snapshot.innovations.numel())
         chunks = self.with_source(X).split(size, dim=-2)

@@ -1,6 +1,5 @@
 """Checks the arguments of `suggest`, and turns them into the state of a step."""
 
-import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,12 +9,11 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims
-from mufasa_torch.models import MultiFidelityLVGP
-from mufasa_torch.models.doubt import Doubt, weigh_doubt
+from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.models.general.stock import StockView
-from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models, summaries
+from mufasa_torch.models.outcomes import OwnModel, SourceModel, read_outcome_models
 from mufasa_torch.optim.domains import (
-    SourceModel,
+    NonlinearConstraint,
     check_categories,
     read_constraints,
     read_domain,
@@ -24,13 +22,12 @@ from mufasa_torch.optim.domains import (
     read_sources,
 )
 from mufasa_torch.optim.failures import FailureModel, has_scouts
-from mufasa_torch.optim.outcomes import Outcomes
 from mufasa_torch.optim.recall import LeftOut
 from mufasa_torch.optim.search import Search
-from mufasa_torch.optim.search.domain import Constraint
+from mufasa_torch.optim.search.domain import Constraint, Domain
 from mufasa_torch.optim.shortlist import with_shortlist
 from mufasa_torch.optim.state import StepState
-from mufasa_torch.utils.checks import DataError, ShapeError, check_rows, is_number
+from mufasa_torch.utils.checks import DataError, ShapeError, check_rows, is_number, read_limit
 from mufasa_torch.utils.costs import Costs, CostsOption
 from mufasa_torch.utils.rows import without_source
 
@@ -46,7 +43,7 @@ def read_models(
     target_source: float | None,
 ) -> list[SourceModel]:
     """For each outcome, our model as it is or the view of a stock one."""
-    is_ours = all(isinstance(each, MultiFidelityLVGP) for each in getattr(model, "models", [model]))
+    is_ours = all(isinstance(each, OwnModel) for each in getattr(model, "models", [model]))
     if is_ours and (source_feature is not None or target_source is not None):
         raise DataError(
             "`source_feature` and `target_source` are for a stock model. "
@@ -58,45 +55,72 @@ def read_models(
     return read_outcome_models(model, listed, source_feature, target_source)
 
 
-def read_state(
-    model: SourceModel,
+def read_domains(
+    model: Any,
     bounds: Tensor | None,
-    costs: CostsOption,
-    goal: str,
     *,
-    X_pending: Tensor | None = None,
-    X_failed: Tensor | None = None,
     candidates: Tensor | None = None,
     sources: Collection[float] | None = None,
     source_bounds: Mapping[int, Tensor] | None = None,
     integer_dims: Sequence[int] = (),
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
+    discrete_values: Mapping[int, Sequence[float]] | None = None,
+) -> tuple[Domain, dict[int, Domain]]:
+    """The whole domain and that of each source, for the columns of a model or a loop's problem."""
+    constraints = read_constraints(model, inequality_constraints, equality_constraints)
+    domain = read_domain(
+        model,
+        bounds,
+        candidates,
+        integer_dims,
+        constraints,
+        nonlinear_inequality_constraints,
+        discrete_values,
+    )
+    return domain, read_source_domains(model, domain, sources, source_bounds)
+
+
+# The keywords of `suggest` that say where it may look.
+DOMAIN_OPTIONS = tuple(read_domains.__kwdefaults__ or ())
+
+
+def read_state(
+    models: Sequence[SourceModel],
+    bounds: Tensor | None,
+    costs: CostsOption,
+    aims: Aims,
+    *,
+    X_pending: Tensor | None = None,
+    X_failed: Tensor | None = None,
+    sources: Collection[float] | None = None,
     remaining_budget: float | Tensor | None = None,
     remaining_iterations: int | Tensor | None = None,
     search: Search | None = None,
     seed: int | Sequence[int] | None = None,
     within_target: bool = True,
     with_doubt: bool = False,
-    outcomes: Outcomes | None = None,
+    **where: Any,
 ) -> StepState:
     """The state before a step's first row, from the arguments of `suggest`.
 
     With `within_target`, the target is of interest only where it can be sampled.
-    `with_doubt` adds the model's rival, which takes a fit. With `outcomes`, `model` is the first.
+    `with_doubt` adds the single-fidelity GPs, which take a fit. The further keywords are those of
+    `read_domains`.
     """
     if not isinstance(search, Search | None):
         raise TypeError(f"`search` must be a Search, but is a {type(search).__name__}.")
-    structure = model.structure
+    model, structure = models[0], models[0].structure
     if sources is None and isinstance(model, StockView) and not model.has_tasks:
         # The data may hold fidelities besides those on offer. Only a mapping gets this far.
         sources = list(costs)  # type: ignore[arg-type]
-    constraints = read_constraints(model, inequality_constraints, equality_constraints)
-    domain = read_domain(model, bounds, candidates, integer_dims, constraints)
-    domains = read_source_domains(model, domain, sources, source_bounds)
+    domain, domains = read_domains(model, bounds, sources=sources, **where)
     if within_target:
-        (domain,) = read_source_domains(model, domain, [structure.target], source_bounds).values()
-    taken = model.train_X.detach() if outcomes is None else outcomes.table.X
+        boxes = where.get("source_bounds")
+        (domain,) = read_source_domains(model, domain, [structure.target], boxes).values()
+    posteriors = Posteriors.of(models, aims, with_doubt)
+    table = posteriors.table
     failed = read_rows("X_failed", X_failed, model)
     older = failed.new_empty(0, structure.num_columns)
     if failed.dim() == 2 and len(failed) > _MOST_FAILED_ROWS:
@@ -105,41 +129,22 @@ def read_state(
     failures = None
     if failed.shape[-2]:
         scouted = has_scouts(cost_of, domains, structure)
-        worked = taken if outcomes is None else outcomes.table.fullest_rows(structure)
-        failures = FailureModel(worked, failed, domain, structure, scouted)
+        failures = FailureModel(table.fullest_rows(structure), failed, domain, structure, scouted)
     state = StepState(
-        model=model.snapshot(),
-        goal=goal,
+        posteriors=posteriors.believe(read_rows("X_pending", X_pending, model)),
         domain=domain,
         domains=domains,
         costs=cost_of,
-        taken=taken,
         failed=failed,
         failures=failures,
-        budget=read_limit("remaining_budget", remaining_budget, model),
-        iterations=read_limit("remaining_iterations", remaining_iterations, model),
+        budget=read_limit("remaining_budget", remaining_budget, table.X),
+        iterations=read_limit("remaining_iterations", remaining_iterations, table.X),
         search=search or Search(),
         seeds=read_seeds(seed, model.batch_shape.numel()),
-        observed=taken.shape[-2],
-        doubt=_doubt(model) if with_doubt and outcomes is None else None,
-        outcomes=outcomes,
-    ).with_pending(read_rows("X_pending", X_pending, model))
-    tables = summaries([model]) if outcomes is None else outcomes.table.summaries
-    if tables or len(older):
-        state = replace(state, is_left_out=LeftOut(state, tables, older))
-    return with_shortlist(state) if tables else state
-
-
-def read_outcomes(models: list[SourceModel], aims: Aims) -> Outcomes | None:
-    """None for the plain case of one outcome without limits."""
-    if aims.is_plain:
-        return None
-    joint = [model.snapshot() for model in models]
-    return Outcomes.of(aims, OutcomeTable.of(models), joint, list(map(_doubt, models)))
-
-
-def _doubt(model: SourceModel) -> Doubt | None:
-    return weigh_doubt(model) if isinstance(model, MultiFidelityLVGP) else None
+    )
+    if table.summaries or len(older):
+        state = replace(state, is_left_out=LeftOut(state, table.summaries, older))
+    return with_shortlist(state) if table.summaries else state
 
 
 def read_rows(name: str, rows: Tensor | None, model: SourceModel) -> Tensor:
@@ -158,18 +163,6 @@ def read_rows(name: str, rows: Tensor | None, model: SourceModel) -> Tensor:
         raise DataError(f"`{name}` holds the unknown source id {min(unknown):g}.")
     check_categories(name, without_source(rows, structure.source_column), model)
     return rows.detach().to(like).expand(*model.batch_shape, -1, -1)
-
-
-def read_limit(name: str, limit: float | Tensor | None, model: SourceModel) -> Tensor:
-    """A budget or a number of iterations for each replicate; infinite for none."""
-    values = torch.as_tensor(
-        math.inf if limit is None else limit, dtype=torch.float64, device=model.train_X.device
-    )
-    if values.shape not in ((), model.batch_shape):
-        raise ShapeError(f"`{name}` must be a number or have shape {tuple(model.batch_shape)}.")
-    if not (values >= 0).all():
-        raise DataError(f"`{name}` must not be negative or NaN, but is {values.tolist()}.")
-    return values.detach().expand(model.batch_shape)
 
 
 def read_seeds(seed: int | Sequence[int] | None, replicates: int) -> list[int]:

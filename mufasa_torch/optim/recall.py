@@ -11,6 +11,7 @@ from botorch.models import ModelListGP
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from mufasa_torch.acquisition.goals import GLOBAL_GOALS
 from mufasa_torch.models.outcomes import summaries
 from mufasa_torch.models.summary.rows import Summary
 from mufasa_torch.optim.state import StepState
@@ -31,7 +32,9 @@ def with_recall(suggest: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def recalling(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         step: Any = suggest(*args, **kwargs)
         arguments = signature(suggest).bind(*args, **kwargs)
-        for _ in range(0 if arguments.arguments.get("goal") == "fit" else _MOST_RECALLS):
+        for _ in range(
+            0 if arguments.arguments.get("goal") in list(GLOBAL_GOALS) else _MOST_RECALLS
+        ):
             model = arguments.arguments["model"]
             models = list(getattr(model, "models", [model]))
             wider = [each.recalling(step.X) if summaries([each]) else each for each in models]
@@ -58,7 +61,7 @@ class LeftOut:
         self._trees: list[tuple[KDTree, float]] = []
         if len(failed):
             self._trees.append((KDTree(self._points(failed)), state.same_row))
-        is_fit = state.goal == "fit" and state.structure.target in state.domains
+        is_fit = not state.posteriors.aims.has_optimum and state.structure.target in state.domains
         for table in tables:
             left_out, kept = table.X[table.is_left_out], table.X[table.kept]
             for source, noise in zip(

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.models.snapshot import Snapshot
@@ -32,13 +33,11 @@ def by_promise(models: Sequence[Snapshot], aims: Aims, rows: Tensor) -> Tensor:
     """
     rng = np.random.default_rng(0)
     at_random = torch.as_tensor(rng.permutation(len(rows)), device=rows.device)
-    if aims.is_fit:
+    if not aims.has_optimum:
         return at_random
     means = torch.stack([means_at(each, rows) for each in models], -1)
     spread = means.std(0).clamp_min(1e-300)
-    slack = torch.full_like(means[:, 0], torch.inf)
-    for at, (low, high) in aims.limits.items():
-        slack = slack.minimum((means[:, at] - low).minimum(high - means[:, at]) / spread[at])
+    slack = pad(aims.margins(means) / spread[aims.constrained], (0, 1), value=torch.inf).amin(-1)
     losses = aims.merits(means / spread)
     losses = losses.amax(0) - losses
     count = _DIRECTIONS if losses.shape[-1] > 1 else 1
@@ -56,11 +55,8 @@ def with_shortlist(state: StepState) -> StepState:
     pool, column = state.domain.candidates, state.structure.source_column
     if pool is None or len(pool) <= 2 * SHORTLIST:
         return state
-    if state.outcomes is None:
-        models, aims = [state.model], Aims(1, state.goal)
-    else:
-        aims = state.outcomes.aims
-        models = list(state.outcomes.models[: aims.count])
+    aims = state.posteriors.aims
+    models = state.posteriors.members[: aims.count]
     order, chosen = by_promise(models, aims, state.at_target(pool)), []
     for source, domain in {state.structure.target: state.domain, **state.domains}.items():
         safe, unsafe = [], []

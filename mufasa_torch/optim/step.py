@@ -15,8 +15,9 @@ from torch import Tensor
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
 from mufasa_torch.numerics.device import seeded
 from mufasa_torch.optim import arguments
+from mufasa_torch.optim.domains import NonlinearConstraint
 from mufasa_torch.optim.recall import with_recall
-from mufasa_torch.optim.rules import custom, fitting, flat, optimising, paper, scouting
+from mufasa_torch.optim.rules import custom, default, flat, paper, scouting
 from mufasa_torch.optim.rules.first_stage import (
     FITTING_RULES,
     OPTIMISING_RULES,
@@ -43,6 +44,25 @@ class NoCandidateError(ValueError):
         self.replicates = list(replicates)
 
 
+class _OnDemand:
+    """A field that may be given as a function, which is called when it is first read.
+
+    The expected gain of a fit takes all members of an ensemble, and many loops never read it.
+    """
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __set__(self, step: Any, value: Any) -> None:
+        vars(step)[self._name] = value
+
+    def __get__(self, step: Any, owner: type) -> Any:
+        if step is not None and callable(vars(step)[self._name]):
+            with torch.no_grad():
+                vars(step)[self._name] = vars(step)[self._name]()
+        return None if step is None else vars(step)[self._name]
+
+
 @dataclass(frozen=True)
 class Step:
     """What `suggest` proposes, and why.
@@ -59,7 +79,8 @@ class Step:
         expected_gain: Under the default rule, what there was to gain before each of the
             `batch x q` rows, in the outcome's units. For an optimum it is the most that one run
             of the target is expected to improve on its best, which is infinite before the first.
-            For a fit it is the predicted root mean square error. Pending rows count as known.
+            For a fit it is the predicted root mean square error, and for a threshold the share of
+            the domain that is expected to be misjudged. Pending rows count as known.
             Only a feasible row is a best, several objectives gain hypervolume, and a fit of
             several outcomes has the greatest of their errors.
     """
@@ -69,7 +90,10 @@ class Step:
     scores: dict[int, Tensor]
     reasons: list[Any]
     candidate_index: Tensor | None = None
-    expected_gain: Tensor | None = None
+    expected_gain: Tensor | None = _OnDemand()  # type: ignore[assignment]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"expected_gain": self.expected_gain}
 
 
 @with_recall
@@ -82,6 +106,7 @@ def suggest(
     *,
     outcome_constraints: LimitsOption = None,
     ref_point: Mapping[int, float] | None = None,
+    threshold: float | None = None,
     q: int = 1,
     X_pending: Tensor | None = None,
     X_failed: Tensor | None = None,
@@ -91,6 +116,8 @@ def suggest(
     integer_dims: Sequence[int] = (),
     inequality_constraints: Sequence[Constraint] | None = None,
     equality_constraints: Sequence[Constraint] | None = None,
+    nonlinear_inequality_constraints: Sequence[NonlinearConstraint] | None = None,
+    discrete_values: Mapping[int, Sequence[float]] | None = None,
     first_stage: str | custom.FirstStage | None = None,
     shuffle: bool = False,
     second_stage: str | custom.SecondStage | None = None,
@@ -107,18 +134,20 @@ def suggest(
     in `bounds`, `candidates`, `integer_dims` and the constraints count the `d` inputs alone.
 
     Args:
-        model: The fitted model: a `MultiFidelityLVGP`, or a stock exact GP with a source column,
-            such as `MultiTaskGP` or `SingleTaskMultiFidelityGP`. The sources of the latter are
-            the fidelity values that `sources` or the keys of `costs` list. For several outcomes,
-            a `ModelListGP` of such models, as `fit_outcomes` gives.
+        model: The fitted model: a `MultiFidelityEnsemble`, a `MultiFidelityLVGP`, or a stock exact
+            GP with a source column, such as `MultiTaskGP` or `SingleTaskMultiFidelityGP`. The
+            sources of the latter are the fidelity values that `sources` or the keys of `costs`
+            list. For several outcomes, a `ModelListGP` with one of these for each.
         bounds: The `2 x d` domain. It may be `None` for a pool.
         costs: A cost for each source id, or a BoTorch cost model.
-        goal: `"minimize"` or `"maximize"` for the first outcome, or `"fit"` for all. Or a mapping
-            from the indices of outcomes to these, with up to four objectives.
+        goal: `"minimize"` or `"maximize"` for the first outcome, `"fit"` for all, or
+            `"threshold"`. Or a mapping from the indices of outcomes to these, with up to four
+            objectives.
         outcome_constraints: For some indices of outcomes, the `(lower, upper)` limits within which
             the target is feasible. One of the two may be `None`.
         ref_point: For some indices of several objectives, the worst value that counts towards
             the hypervolume. By default it lies a little beyond the worst on the predicted front.
+        threshold: For that goal, the value whose crossing is sought.
         q: The number of rows. Each is chosen with those before it pending.
         X_pending: `(batch) x p x (d+1)` rows under way.
         X_failed: `(batch) x f x (d+1)` rows that failed. The step learns from them where
@@ -130,6 +159,9 @@ def suggest(
         integer_dims: The inputs that take whole values.
         inequality_constraints: Linear constraints on the inputs, as for `optimize_acqf`.
         equality_constraints: Likewise.
+        nonlinear_inequality_constraints: As for `optimize_acqf`: `(function, True)`, where the
+            function maps a row of `d` inputs to a tensor that is 0 or more where it is allowed.
+        discrete_values: For each numeric input that takes listed values only, those values.
         first_stage: `"mmse"`, `"eigf"` or `"mepe"` for fitting; `"ei"`, `"pi"`, `"ucb"` or
             `"mean"` for optimising; any BoTorch acquisition function on `model.target_model()`;
             or a function that builds one from a target model, and so sees the pending rows.
@@ -153,22 +185,22 @@ def suggest(
         NoCandidateError: If the pool, the budget or the iterations are used up.
     """
     models = arguments.read_models(model, costs, sources, source_feature, target_source)
-    aims = Aims(len(models), goal, outcome_constraints, ref_point)
-    model, goal = models[0], aims.goals[aims.objectives[0]]
+    aims = Aims(len(models), goal, outcome_constraints, ref_point, threshold)
+    model = models[0]
     is_default = first_stage is None and second_stage is None and not shuffle
     if not (aims.is_plain or is_default):
         raise DataError("Only the default rule serves several outcomes or `outcome_constraints`.")
     if not isinstance(q, Integral) or q < 1:
         raise DataError(f"`q` must be a positive integer, but is {q!r}.")
-    rule = _compose_rule(model, goal, first_stage, shuffle, second_stage)
+    rule = _compose_rule(model, aims, first_stage, shuffle, second_stage)
     is_flat = torch.stack([flat.is_flat(each) for each in models]).all(0)
     if second_stage is None and is_flat.any():
         rule = partial(flat.fill_while_flat, rule=rule, is_flat=is_flat)
     state = arguments.read_state(
-        model,
+        models,
         bounds,
         costs,
-        goal,
+        aims,
         X_pending=X_pending,
         X_failed=X_failed,
         candidates=candidates,
@@ -177,19 +209,21 @@ def suggest(
         integer_dims=integer_dims,
         inequality_constraints=inequality_constraints,
         equality_constraints=equality_constraints,
+        nonlinear_inequality_constraints=nonlinear_inequality_constraints,
+        discrete_values=discrete_values,
         remaining_budget=remaining_budget,
         remaining_iterations=remaining_iterations,
         search=search,
         seed=seed,
         # An optimum counts only where the target can confirm it.
-        within_target=goal != "fit" or second_stage == "target",
+        within_target=aims.has_optimum or second_stage == "target",
         with_doubt=is_default,
-        outcomes=arguments.read_outcomes(models, aims),
     )
     domains, target, column = state.domains, state.structure.target, state.structure.source_column
+    state.costs.check_target(target, domains)
     if second_stage == "target" and target not in domains:
         raise DataError(f'`second_stage="target"` needs the target {target} among `sources`.')
-    if goal != "fit" and second_stage is not None and not state.model.is_target().any(-1).all():
+    if aims.has_optimum and second_stage is not None and not state.is_target.any(-1).all():
         raise DataError(
             "Only the default rule can seek an optimum before the target has been observed. "
             "Leave out `second_stage` until then."
@@ -227,13 +261,13 @@ def suggest(
         candidate_index=None
         if candidates is None
         else _find(without_source(X, column), candidates),
-        expected_gain=torch.stack(gains, dim=-1) if gains else None,
+        expected_gain=(lambda: torch.stack([gain() for gain in gains], -1)) if gains else None,
     )
 
 
 def _compose_rule(
     model: arguments.SourceModel,
-    goal: str,
+    aims: Aims,
     first_stage: str | custom.FirstStage | None,
     shuffle: bool,
     second_stage: str | custom.SecondStage | None,
@@ -252,10 +286,14 @@ def _compose_rule(
             "`first_stage` must be a name, an acquisition function or a function that builds one, "
             f"but is a {type(first_stage).__name__}."
         )
-    if goal == "fit" and (first_stage in OPTIMISING_RULES or second_stage == "ei"):
-        raise DataError('A rule of improvement needs `goal` "minimize" or "maximize", not "fit".')
+    if not aims.has_optimum and (first_stage in OPTIMISING_RULES or second_stage == "ei"):
+        raise DataError(
+            f'A rule of improvement needs `goal` "minimize" or "maximize", not "{aims.goal}".'
+        )
+    if aims.threshold is not None and (first_stage or second_stage or shuffle):
+        raise DataError("Only the default rule serves a `threshold`.")
     if first_stage is None and (shuffle or second_stage not in (None, "integrated")):
-        first_stage = "mmse" if goal == "fit" else "ei"
+        first_stage = "ei" if aims.has_optimum else "mmse"
     if shuffle and first_stage not in (*FITTING_RULES, "ei", "pi"):
         raise DataError("`shuffle` weighs modes by their values: name a rule that is positive.")
 
@@ -273,8 +311,7 @@ def _compose_rule(
         return partial(custom.custom_rule, first_stage=first, factory=second_stage, model=model)
     if second_stage is not None:
         return partial(paper.paper_rule, first_stage=locator, second_stage=second_stage)
-    default = fitting.fit_rule if goal == "fit" else optimising.optimisation_rule
-    return partial(scouting.scout_first, rule=partial(default, first_stage=locator))
+    return partial(scouting.scout_first, rule=partial(default.default_rule, first_stage=locator))
 
 
 def _winner(decision: paper.Decision, state: StepState, position: int) -> tuple[Tensor, Tensor]:

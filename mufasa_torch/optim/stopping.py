@@ -1,17 +1,18 @@
 """When a loop around `suggest` should end before its budget does."""
 
-from mufasa_torch.models.doubt import FEWEST_ROWS
+from mufasa_torch.acquisition.goals import GLOBAL_GOALS
+from mufasa_torch.models.ensemble.single_fidelity import FEWEST_ROWS
 
 # A run that gains more than the tolerance with a chance p is expected to gain more than p times it.
 _CHANCE_OF_MORE = 0.02
 
 
 def is_settled(goal: str, expected_gain: float, tolerance: float, target_rows: int) -> bool:
-    """Whether the best is probably within `tolerance` of the optimum, or a fit's error under it.
+    """Whether the best is probably within `tolerance` of the optimum, or another gain under it.
 
     Until the target has enough rows to doubt the other sources, nothing is settled.
     """
-    enough = tolerance if goal == "fit" else _CHANCE_OF_MORE * tolerance
+    enough = tolerance if goal in GLOBAL_GOALS else _CHANCE_OF_MORE * tolerance
     return target_rows >= FEWEST_ROWS and expected_gain <= enough
 
 
@@ -20,4 +21,4 @@ def is_confirmed(goal: str, ended_on_target: bool, budget: float, target_cost: f
 
     Cheap runs after it could move the predicted optimum, with no way left to confirm that.
     """
-    return goal != "fit" and ended_on_target and budget < target_cost
+    return goal not in GLOBAL_GOALS and ended_on_target and budget < target_cost

@@ -57,7 +57,7 @@ def which_sources(review: Review) -> Answer:
             "A source earns its cost if it follows the target closely enough for its price, and "
             "the target's results confirm that. Each is judged alone: two good ones may overlap."
         )
-    if spec.goal != "fit" and min(worths.values()) <= Worth.TOO_DEAR:
+    if spec.goals.has_optimum and min(worths.values()) <= Worth.TOO_DEAR:
         grounds.append("Even a loose source may have led the search to the right region.")
     if Worth.UNKNOWN in worths.values():
         grounds.append(

@@ -13,6 +13,7 @@ from mufasa_torch.report.review import Review
 
 # Without a tolerance: of the gap from a typical design to the best, and of a fit's spread.
 _SHARE_OF_GAP, _SHARE_OF_SPREAD = 0.02, 0.05
+_SHARE_OF_DOMAIN = 0.01  # That may be put on the wrong side of a threshold.
 
 
 def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
@@ -21,22 +22,24 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
     if not allowance.sources:
         return Answer("No source can be run: all are data only.")
     count = len(review.rows(spec.target_id, 0))
-    if not review.has_models or (spec.goal != "fit" and not ledger.front()):
+    if not review.has_models or (spec.goals.has_optimum and not ledger.front()):
         lack = "complete result" if count else "result"
         lack = "feasible result" if review.has_models else lack
         failures = 0 if count else int(review.failed[review.sources == spec.target_id].sum())
         advice = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
         return Answer(f"Yes: the target has no {lack} yet.", advice, tone="open")
-    proposal, pending = review.planner.preview(allowance), len(ledger.having("pending"))
-    if proposal is None:
+    choice, pending = review.planner.preview(allowance), len(ledger.having("pending"))
+    if choice is None:
         return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")
-    source = f"The source to run next is {spec.source_names[proposal.run.source]}."
-    if math.isnan(gain := proposal.expected_gain):
-        return Answer(f"Yes: {proposal.reason}.", [source], tone="open")
+    source = f"The source to run next is {spec.source_names[choice.run.source]}."
+    if math.isnan(gain := choice.proposal.expected_gain()):
+        return Answer(f"Yes: {choice.proposal.reason}.", [source], tone="open")
     if math.isinf(gain):
         return Answer("Yes: the results give nothing to go by yet.", [source], tone="open")
 
-    if spec.goal == "fit":
+    if spec.goals.threshold is not None:
+        verdict, grounds, _, tone = _for_a_threshold(review, tolerance)
+    elif not spec.goals.has_optimum:
         verdict, grounds, _, tone = _for_a_fit(review, tolerance)
     else:
         verdict, grounds, _, tone = _for_an_optimum(review, gain, tolerance, pending)
@@ -52,7 +55,6 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
         tolerance = _SHARE_OF_GAP * _gap_to_the_best(review)
         origin = f"{percent(_SHARE_OF_GAP)} of the gap between a typical design and the best"
     is_done = is_settled(spec.goal, gain, tolerance, FEWEST_TO_CHECK)
-    gain = gain if spec.goals.has_front else _unwarped(review, gain)
     # The search's gain is on top of the pending runs, which may well collect the foreseen one.
     if not pending or _foreseen_gain(review) > tolerance:
         gain = max(gain, _foreseen_gain(review))
@@ -69,13 +71,6 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
         return Answer(verdict, [f"By the model, {expected}.", bar, limit], tone="good")
     grounds = [bar, "One of that size cannot be ruled out."]
     return Answer(f"Only if small gains matter: {expected}{beyond}.", grounds)
-
-
-def _unwarped(review: Review, gain: float) -> float:
-    """Where a warp stretches the best results, `expected_gain` errs high so as not to stop soon."""
-    fit, target, best = review.fit(0), review.spec.target_id, review.ledger.front()[0].value(0)
-    z = fit.scaled(np.array(best), target) + (gain if review.spec.goal == "maximize" else -gain)
-    return min(gain, abs(fit.unscaled(z, target) - best).item())
 
 
 def _gap_to_the_best(review: Review) -> float:
@@ -95,6 +90,16 @@ def _foreseen_gain(review: Review) -> float:
     points = review.ledger.points([review.optimum, review.ledger.front()[0]])
     new, old = review.surrogates[0].predict(points)["mean"]
     return new - old if review.spec.goal == "maximize" else old - new
+
+
+def _for_a_threshold(review: Review, tolerance: float | None) -> Answer:
+    share, bar = review.misjudged_share(), tolerance or _SHARE_OF_DOMAIN
+    origin = ", which is your tolerance" * (tolerance is not None)
+    grounds = [f"That is taken to matter from {percent(bar)}{origin}."]
+    claim = f"about {percent(share)} of the domain is expected to be put on the wrong side"
+    if share > bar:
+        return Answer(f"Yes: {claim}.", grounds, tone="open")
+    return Answer(f"No: only {claim}.", grounds, tone="good")
 
 
 def _for_a_fit(review: Review, tolerance: float | None) -> Answer:

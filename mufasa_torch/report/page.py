@@ -36,7 +36,7 @@ def write_report(
         raise ValueError(f"There are {len(names)} row_labels for {len(review.told)} observations.")
     labels = dict(zip(review.told, map(str, names), strict=True))
     spec, doubts = review.spec, data.doubts(review)
-    if spec.goal == "fit":
+    if not spec.goals.has_optimum:
         answers = {"What has been learned?": results.what_is_learned(review)}
     else:
         answers = {"What is the best design?": results.best_design(review, labels)}
@@ -80,7 +80,7 @@ def _charts(review: Review) -> Iterator[Chart]:
     if spec.goals.has_front and review.has_models:
         for pair in combinations(range(len(spec.goals.objectives)), 2):
             yield progress.front(review, *pair)
-    elif spec.goal != "fit" and review.ledger.best():
+    elif spec.goals.has_optimum and review.ledger.best():
         yield progress.convergence(review)
     if review.told and (len(spec.sources) > 1 or review.failed.any()):
         yield progress.spend(review)
@@ -102,7 +102,7 @@ def _runs(review: Review, labels: Mapping[Run, str], doubts: Mapping[Run, str]) 
     """The table of runs. Of too many, it keeps those of most interest, and then the latest."""
     ledger, spec = review.ledger, review.spec
     runs = [*review.told, *ledger.having("pending")]
-    front = [] if spec.goal == "fit" else ledger.front()
+    front = [] if not spec.goals.has_optimum else ledger.front()
     leaders = set(front if spec.goals.has_front else front[:1])
 
     def interest(at: int) -> tuple[bool, ...]:

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 import numpy as np
 from scipy.stats import binom
 
-from mufasa_torch.campaign.recommendation import chance_feasible
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.views import why_no_best
 from mufasa_torch.campaign.wording import cell, counted, joined, number, percent
@@ -69,6 +68,8 @@ def what_is_learned(review: Review) -> Answer:
             spans.append(f"{name} is {number(mean[0], 6)} everywhere")
             continue
         spans.append(f"{name} runs from about {low} to {high}")
+        if (level := review.spec.goals.threshold) is not None:
+            spans.append(f"lies above {level:g} in {percent((mean > level).mean())} of the domain")
         shares = found.alone if found.total is None else found.total
         leading = [at for at in found.order[:3] if shares[at] >= 0.1]
         if leading and len(shares) > 1:
@@ -93,7 +94,7 @@ def how_sure(review: Review) -> Answer:
         low, high = (number(found[end], apart=width) for end in ("lower", "upper"))
         claim = f"At the predicted optimum, {spec.response} is {low} to {high} (95 % interval)."
         if spec.goals.limits:
-            chance = min(chance_feasible(review.surrogates, point)[0], 0.99)
+            chance = min(review.chance_feasible(point)[0], 0.99)
             grounds.append(
                 f"Its chance of meeting {joined(spec.goals.texts)} is {percent(chance)}."
             )
@@ -122,7 +123,7 @@ def _waiting(review: Review) -> Answer:
 
 
 def _check(review: Review, outcome: int) -> str:
-    held = review.fit(outcome).held_out(review.spec.target_id)
+    held = review.surrogates[outcome].held_out
     return (
         f"Predicted from the other runs, {held.is_covered.sum():,} of the target's "
         f"{len(held.observed):,} values of {review.spec.outcomes[outcome]} lie within their 95 % "
@@ -133,7 +134,7 @@ def _check(review: Review, outcome: int) -> str:
 
 def is_overconfident(review: Review) -> bool:
     outcomes = range(len(review.spec.outcomes))
-    hits = (review.fit(at).held_out(review.spec.target_id).is_covered for at in outcomes)
+    hits = (review.surrogates[at].held_out.is_covered for at in outcomes)
     return any(
         each.mean() < 0.85 and binom.cdf(each.sum(), len(each), 0.95) < _CHANCE_OF_MISSES
         for each in hits

@@ -10,7 +10,7 @@ import pydantic
 from pydantic import Field, JsonValue, NonNegativeInt, PositiveInt, field_validator, model_validator
 from pydantic_core import PydanticCustomError
 
-from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, GOALS, Goal, Goals, parse_goals
+from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, GOALS, OPTIMA, Goal, Goals, parse_goals
 from mufasa_torch.io.columns import Kind, Number, Text
 from mufasa_torch.io.numbers import Mark
 from mufasa_torch.io.table import read_table
@@ -133,6 +133,7 @@ class Config(_Section):
     outcome_constraints: list[str] | None = None
     input_constraints: list[str] | None = None
     reference_point: dict[str, float] | None = None
+    threshold: float | None = None
     methods: list[str] = Field(["mufasa"], min_length=1)
     replicates: PositiveInt = 10
     seed: NonNegativeInt = 0
@@ -150,7 +151,7 @@ class Config(_Section):
     def direction(self) -> str:
         """The way in which `best` improves, or "fit". A hypervolume is maximised."""
         goals = list(self.goal.values()) if isinstance(self.goal, dict) else [self.goal]
-        return "fit" if "fit" in goals else goals[0] if len(goals) == 1 else "maximize"
+        return "fit" if goals[0] not in OPTIMA else goals[0] if len(goals) == 1 else "maximize"
 
     def goals(self, first_outcome: str = DEFAULT_RESPONSE, inputs: Collection[str] = ()) -> Goals:
         """A goal that names no outcome is for the table's response, or else for the first."""
@@ -158,7 +159,12 @@ class Config(_Section):
         goal = self.goal if isinstance(self.goal, dict) else {response: self.goal}
         try:
             return parse_goals(
-                goal, DEFAULT_RESPONSE, self.outcome_constraints, self.reference_point, inputs
+                goal,
+                DEFAULT_RESPONSE,
+                self.outcome_constraints,
+                self.reference_point,
+                inputs,
+                self.threshold,
             )
         except ValueError as error:
             raise StudyError(str(error)) from None

@@ -25,10 +25,13 @@ class Method:
     budget_aware: bool = False
 
     @property
+    def has_default_rule(self) -> bool:
+        return self.rule == "two-stage" and self.suggest.get("second_stage") is None
+
+    @property
     def opens_without_target(self) -> bool:
         """Whether the start design may hold the other sources alone."""
-        is_default_rule = self.rule == "two-stage" and self.suggest.get("second_stage") is None
-        return is_default_rule and not self.target_only
+        return self.has_default_rule and not self.target_only
 
 
 def builtin_methods(goal: str) -> dict[str, Method]:

@@ -67,7 +67,7 @@ def _advance(strategy: Strategy, runs: list[Replicate]) -> None:
                 runs[position].exhausted = True
             return
     if model is not None:
-        for run, warm_start in zip(runs, strategy.warm_starts(model), strict=True):
+        for run, warm_start in zip(runs, strategy.warm_starts(model, runs), strict=True):
             run.warm_start = warm_start
     Y = strategy.setup.evaluate(X, [run.seed for run in runs], runs[0].iteration + 1)
     for run, new_X, new_Y in zip(runs, X, Y, strict=True):

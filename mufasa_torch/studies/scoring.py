@@ -14,7 +14,7 @@ class Scoring:
 
     def __init__(self, goals: Goals) -> None:
         self.goals = goals
-        self.aims = Aims(len(goals.names), **goals.by_id())
+        self.aims = Aims(len(goals.names), **goals.by_id(), threshold=goals.threshold)
         self.reference: Tensor | None = None
 
     def fix_reference(self, truth: Tensor) -> None:
@@ -24,12 +24,12 @@ class Scoring:
     def options(self) -> dict[str, Any]:
         """The arguments of `suggest`. A default reference point rests on what it cannot know."""
         if self.goals.is_plain:
-            return {"goal": self.aims.goals[0]}
+            return {"goal": self.aims.goal, "threshold": self.goals.threshold}
         return self.goals.by_id()
 
     def best(self, Y: Tensor) -> float | None:
         """The best feasible of `n x m` values, or their hypervolume; None if there is neither."""
-        if self.aims.is_fit:
+        if not self.aims.has_optimum:
             return None
         merits = self.aims.merits(Y[self.aims.are_met(Y)] if len(Y) else Y)
         if self.goals.has_front:

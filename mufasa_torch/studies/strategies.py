@@ -28,6 +28,7 @@ _NOT_OPTIONS = {
     *("source_feature", "target_source", "input_transform", "outcome_transform", "cat_levels"),
     *("X_pending", "X_failed", "remaining_budget", "remaining_iterations"),
     *("inequality_constraints", "equality_constraints", "outcome_constraints", "ref_point"),
+    *("threshold", "nonlinear_inequality_constraints", "discrete_values"),
 }
 _FILL_POOL = 1024
 _FILL_CHECKPOINTS = 10
@@ -114,7 +115,7 @@ class Strategy:
     def fit_options(self, run: Replicate) -> dict[str, Any]:
         return self.method.fit
 
-    def warm_starts(self, model: Any) -> Iterable[Any]:
+    def warm_starts(self, model: Any, runs: list[Replicate]) -> Iterable[Any]:
         """What each replicate's next fit starts from."""
         return model.hyperparameter_vector()
 
@@ -126,8 +127,9 @@ class Strategy:
         """For each of `count` replicates, a row on the latent position of each source."""
         if not isinstance(model, MultiFidelityLVGP) or len(self.costs) == 1:
             return [[] for _ in range(count)]
-        z = model.latent_positions()
-        distance, correlation = (z - z[:, :1]).norm(dim=-1), model.source_correlation()[:, 0]
+        z = model.latent_positions().reshape(count, -1, 2)
+        correlation = model.source_correlation()[..., 0, :].reshape(count, -1)
+        distance = (z - z[:, :1]).norm(dim=-1)
         return [
             [
                 {"source": name, "z1": z1, "z2": z2, "distance": far, "correlation": alike}
@@ -214,7 +216,7 @@ class Nested(Strategy):
         options = self.method.model | {"hierarchy": self.hierarchy, "bounds": self.setup.bounds}
         return CoKriging(run.X, run.Y, **options).fit(run.warm_start, **self.method.fit)
 
-    def warm_starts(self, model: Any) -> Iterable[Any]:
+    def warm_starts(self, model: Any, runs: list[Replicate]) -> Iterable[Any]:
         return [model]
 
     def mean(self, model: Any, X: Tensor) -> Tensor:
@@ -272,11 +274,12 @@ class SpaceFilling(Strategy):
 
 def make_strategy(setup: StudySetup, name: str) -> Strategy:
     """The strategy of a named method. This also checks the method's options."""
-    from mufasa_torch.studies.several_outcomes import SeveralOutcomes  # It builds on this module.
+    from mufasa_torch.studies.default_method import DefaultMethod  # It builds on this module.
 
-    rule = setup.config.method(name).rule
-    if not setup.scoring.goals.is_plain:
-        return SeveralOutcomes(setup, name)
+    method = setup.config.method(name)
+    rule, is_paper = method.rule, method.model.get("variant") == "paper"
+    if not setup.scoring.goals.is_plain or (method.has_default_rule and not is_paper):
+        return DefaultMethod(setup, name)
     if setup.space.constraints and setup.candidates is None and rule in ("mfca", "cokriging"):
         raise StudyError(f"method {name!r} searches a box, and takes no input_constraints")
     kinds = {

@@ -1,5 +1,6 @@
 """Checks of the tensors that users pass in. Each error names the argument and the cause."""
 
+import math
 from collections.abc import Collection
 from numbers import Real
 from typing import Any
@@ -96,3 +97,16 @@ def check_whole(name: str, column: Tensor, meaning: str) -> None:
             f"`{name}` holds the fractional {meaning} {column[fractional][0].item():g}; "
             "ids must be integers."
         )
+
+
+def read_limit(name: str, limit: float | Tensor | None, rows: Tensor) -> Tensor:
+    """A budget or a number of iterations for each replicate of `rows`; infinite for none."""
+    batch_shape = rows.shape[:-2]
+    values = torch.as_tensor(
+        math.inf if limit is None else limit, dtype=torch.float64, device=rows.device
+    )
+    if values.shape not in ((), batch_shape):
+        raise ShapeError(f"`{name}` must be a number or have shape {tuple(batch_shape)}.")
+    if not (values >= 0).all():
+        raise DataError(f"`{name}` must not be negative or NaN, but is {values.tolist()}.")
+    return values.detach().expand(batch_shape)

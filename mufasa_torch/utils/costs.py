@@ -1,6 +1,7 @@
 """The cost of sampling a row, from a mapping by source or from a BoTorch cost model."""
 
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping
 from typing import TypeAlias
 
@@ -11,6 +12,10 @@ from mufasa_torch.numerics.device import constant
 from mufasa_torch.utils.checks import DataError, ShapeError, is_number
 
 CostsOption: TypeAlias = Mapping[int, float] | Model | Callable[[Tensor], Tensor]
+
+
+class TargetWarning(UserWarning):
+    """The target may not be the source that was meant."""
 
 
 class Costs:
@@ -59,6 +64,24 @@ class Costs:
                 f"at {X[~valid][0].tolist()}."
             )
         return costs
+
+    def check_target(self, target: float, sources: Collection[float]) -> None:
+        """Warn if the other `sources` all cost more, as when the ids follow another convention."""
+        others = [self.table[source] for source in sources if self.table and source != target]
+        if self.table and others and self.table[target] < min(others):
+            warnings.warn(
+                f"The target is the cheapest source: it costs {self.table[target]:g}, and the "
+                f"others {min(others):g} or more. If the truth is another source, name that one "
+                "as the target. On tensors it is source 0 unless `target_source` is given.",
+                TargetWarning,
+                stacklevel=5,  # The caller of `suggest`, beyond its decorators.
+            )
+
+    def of_rows(self, rows: Tensor) -> Tensor:
+        """The costs, of shape `...` and in float64, of `... x (d+1)` rows."""
+        # Rounded to float32, a listed cost would exceed a budget that it equals.
+        rows = rows if self.table is None else rows.double()
+        return self(rows.unsqueeze(-2)).squeeze(-1).double()
 
     @staticmethod
     def _look_up(source: Tensor, table: dict[float, float]) -> Tensor:

@@ -6,7 +6,7 @@ from botorch.utils.multi_objective import Hypervolume, is_non_dominated
 from scipy import stats
 
 from mufasa_torch.acquisition.aims import Aims
-from mufasa_torch.acquisition.volumes import cells_beyond
+from mufasa_torch.numerics.volumes import cells_beyond
 
 
 def tensor(values):

@@ -4,7 +4,7 @@ import mpmath
 import pytest
 import torch
 
-from mufasa_torch.acquisition.improvement import log_improvement_reduction
+from mufasa_torch.numerics.improvement import log_improvement_reduction
 
 
 def exact(gain, variance, reduction):

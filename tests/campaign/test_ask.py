@@ -9,8 +9,6 @@ from pandas.testing import assert_frame_equal
 
 from mufasa_torch import Campaign
 from mufasa_torch.campaign.costs import NamedCostModel
-from mufasa_torch.models.forecast import Forecast
-from mufasa_torch.models.responses.warp import Warp
 from mufasa_torch.optim import NoCandidateError
 
 
@@ -121,7 +119,8 @@ def test_predictions_are_the_averaged_posterior_of_the_target():
     predicted = campaign.predict(table)
     assert predicted.index.equals(table.index)
     X = torch.tensor([[0.0, 1], [0.3, 1], [1.0, 1]], dtype=torch.float64)
-    expected = torch.stack(Forecast([(campaign.model, Warp(*X.new_zeros(2)))]).predict(X), dim=-1)
+    exact, noisy = (campaign.model.posterior(X, observation_noise=each) for each in (False, True))
+    expected = torch.cat([exact.mean, exact.variance.sqrt(), noisy.variance.sqrt()], dim=-1)
     np.testing.assert_allclose(predicted.iloc[[0, 180, 600]], expected.detach(), rtol=1e-6)
     assert list(predicted) == ["mean", "std", "std_observed"]
     assert campaign.predict([]).empty

@@ -173,9 +173,10 @@ def test_a_fit_covers_every_outcome_whatever_its_units():
     x = np.linspace(0, 1, 30)
     error = c.predict({"x": x}, outcome="wave")["mean"] - 1e-3 * np.sin(9 * x)
     assert error.abs().max() < 1e-4
-    assert (
-        c.diagnostics("wave").loc["rig", "loo_rmse"] < 1e-3 < c.diagnostics().loc["rig", "loo_rmse"]
+    wave, line, first = (
+        c.diagnostics(*name)["loo_rmse"]["rig"] for name in (["wave"], ["line"], [])
     )
+    assert wave < 1e-3 and wave != line == first
 
 
 def test_a_saved_campaign_keeps_its_goals_and_asks_the_same(tmp_path):

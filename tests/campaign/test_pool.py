@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from mufasa_torch import Campaign
-from mufasa_torch.campaign import planner
+from mufasa_torch.loop import engine
 from mufasa_torch.optim import NoCandidateError
 
 SOURCES = {"hf": 10, "lf": 1}
@@ -51,7 +51,7 @@ def test_a_step_that_declines_is_not_overruled(pool, monkeypatch):
     def decline(*arguments, **options):
         raise NoCandidateError("Not worth it.")
 
-    monkeypatch.setattr(planner, "suggest", decline)
+    monkeypatch.setattr(engine, "suggest", decline)
     campaign = Campaign(["x"], SOURCES, "hf", candidates=pool)
     campaign.tell(pool.iloc[:4].assign(source="hf", y=range(4)))
     with pytest.raises(NoCandidateError):

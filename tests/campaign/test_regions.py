@@ -147,3 +147,17 @@ def test_a_bad_request_is_refused_and_leaves_nothing_pending(options, message):
     with pytest.raises(ValueError, match=message):
         campaign.ask(**options)
     assert campaign.pending.empty
+
+
+def test_a_run_keeps_to_listed_values_and_curved_constraints_and_reaches_their_corner():
+    def rig(bolt, w, h):
+        return (bolt - 7.6) ** 2 / 20 - (w * h) ** 0.5 - 0.1 * w
+
+    inputs = {"bolt": {"type": "values", "values": [4, 5, 6, 8, 12]}, "w": (1, 9), "h": (1, 9)}
+    constraints = ["w * h <= 12", "sqrt(w) + h ** 2 >= 5"]
+    c = Campaign(inputs, {"rig": 1}, "rig", input_constraints=constraints)
+    runs = c.run({"rig": rig}, 16, progress=False)
+    for row in [*runs.to_dict("records"), c.recommend()]:
+        assert row["bolt"] in (4, 5, 6, 8, 12)
+        assert row["w"] * row["h"] <= 12 + 1e-11 and row["w"] ** 0.5 + row["h"] ** 2 >= 5 - 1e-11
+    assert c.best()["y"] < -4.27

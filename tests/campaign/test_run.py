@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from mufasa_torch import Campaign, MultiFidelityLVGP, suggest
-from mufasa_torch.campaign import planner
+from mufasa_torch.loop import engine
 
 # The minimum is 0, at x = 0.62. The solver crashes or diverges on about one call in five.
 SOLVER = """
@@ -48,7 +48,7 @@ def test_from_nothing_to_the_optimum_of_a_solver_that_sometimes_fails(tmp_path, 
 
         return solve
 
-    campaign = Campaign({"x": (0, 1)}, {"fine": 10, "coarse": 1}, "fine")
+    campaign = Campaign({"x": (0, 1)}, {"fine": 10, "coarse": 1}, "fine", seed=1)
     told = campaign.run({mesh: solver(mesh) for mesh in ("fine", "coarse")}, 100, 22)
     assert campaign.best()["x"] == pytest.approx(0.62, abs=0.01)
     assert len(told) == len((tmp_path / "calls.log").read_text())
@@ -124,7 +124,7 @@ def test_each_step_knows_what_is_left_and_starts_from_the_last_fit(campaign, mon
         starts.append(None if warm_start is None else warm_start.tolist())
         return fit(model, warm_start)
 
-    monkeypatch.setattr(planner, "suggest", watched_suggest)
+    monkeypatch.setattr(engine, "suggest", watched_suggest)
     monkeypatch.setattr(MultiFidelityLVGP, "fit", watched_fit)
     campaign.tell({"x": [0.1, 0.8, 0.2, 0.6], "source": ["hf", "hf", "lf", "lf"], "y": range(4)})
     cost = campaign.run(BOTH, 100, 3, progress=False)["cost"].tolist()

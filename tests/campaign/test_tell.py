@@ -124,9 +124,11 @@ def test_withdrawal(campaign):
 @pytest.mark.parametrize(("goal", "expected"), [("minimize", 1.0), ("maximize", 3.0)])
 def test_the_best_is_an_observation_of_the_target(goal, expected):
     campaign = Campaign({"x": (0, 1)}, {"lf": 1, "hf": 10}, "hf", goal)
-    campaign.tell({"x": [0.1, 0.2], "source": "lf", "y": [-9, 9]})
     with pytest.raises(ValueError, match="no observation yet"):
         campaign.best()
+    campaign.tell({"x": [0.1, 0.2], "source": "lf", "y": [-9, 9]})
+    with pytest.warns(UserWarning, match="provisional"):
+        assert campaign.best()["y"] == (-9 if goal == "minimize" else 9)
     campaign.tell({"x": [0.3, 0.4, 0.5], "source": "hf", "y": [np.nan, 3, 1]})
     assert campaign.best()["y"] == expected
 

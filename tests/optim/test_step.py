@@ -81,8 +81,9 @@ def test_only_a_source_with_known_noise_is_repeated(observe, fitted):
     X, Y = observe((3, 3), d=1, seed=0)
     X[3:, 0] = X[:3, 0]
     model = fitted(X, Y, noise={0: "learned", 1: 0.01})
-    step = suggest(model, None, {0: 1.0, 1: 100.0}, "fit", q=4, candidates=X[:3, :1], seed=0)
-    assert as_set(step.X) <= as_set(X[3:])
+    with pytest.warns(UserWarning, match="target is the cheapest source") as caught:
+        step = suggest(model, None, {0: 1.0, 1: 100.0}, "fit", q=4, candidates=X[:3, :1], seed=0)
+    assert as_set(step.X) <= as_set(X[3:]) and caught[0].filename == __file__
 
 
 def test_the_last_free_cell_of_a_discrete_domain_is_found(observe, fitted):

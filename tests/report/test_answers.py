@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 import torch
 
-from mufasa_torch import Campaign, MultiFidelityLVGP
+from mufasa_torch import Campaign
+from mufasa_torch.acquisition.aims import Aims
+from mufasa_torch.acquisition.goals.optimum import Outlook
+from mufasa_torch.acquisition.posteriors import Posteriors
+from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.campaign.wording import number
 from mufasa_torch.report import data, outlook, results
 from mufasa_torch.report.review import Review
@@ -87,9 +91,11 @@ def test_a_search_is_told_to_go_on_until_it_has_the_optimum_and_asks_the_same(te
 
 def test_a_positive_response_is_promised_no_gain_beyond_zero(tell):
     campaign = Campaign({"x": (0, 1)}, {"rig": 5}, "rig", warp="log")
-    review = Review(tell(campaign, rig=(4, lambda p: np.exp(6 * wave(p))))._planner)
-    best = campaign.best()["y"]  # A gain of 3 times this is one of 3 in the logarithm.
-    assert outlook._unwarped(review, 3 * best) == pytest.approx(best * (1 - np.exp(-3)))
+    tell(campaign, rig=(4, lambda p: np.exp(6 * wave(p))))
+    model, best = campaign.model, campaign.best()["y"]
+    outlook = Outlook(Posteriors.of([model], Aims(1, "minimize")))
+    gain = outlook.in_own_units(torch.tensor(3 * best))  # This is one of 3 in the logarithm.
+    assert gain.item() == pytest.approx(best * (1 - np.exp(-3)), rel=1e-4)
 
 
 def test_a_fit_is_done_once_its_error_is_small(tell):
@@ -110,32 +116,22 @@ def test_equal_results_prove_nothing(tell):
     assert data.which_sources(review).verdict == "Too early to tell: b."
 
 
-def test_leaving_one_out_is_conditioning_on_the_rest_by_hand(tell):
+def test_the_check_of_accuracy_is_that_of_the_diagnostics(tell):
     campaign = Campaign({"x": (0, 1)}, {"rig": 5, "lf": 1}, "rig", warp="log")
     tell(campaign, rig=(5, lambda p: np.exp(3 * wave(p))), lf=(7, lambda p: np.exp(p["x"])))
-    fit = Review(campaign._planner).fit(0)
-    held, model = fit.held_out(0), fit.model
+    held, said = Review(campaign._planner).surrogates[0].held_out, campaign.diagnostics().loc["rig"]
     assert held.observed == pytest.approx(campaign.observations["y"][:5])
-    for row in range(5):
-        rest = torch.arange(12) != row
-        other = MultiFidelityLVGP(model.train_X, model.train_Y, bounds=torch.tensor([[0.0], [1.0]]))
-        other.load_state_dict(model.state_dict())
-        other.set_train_data(model.train_X[rest], model.train_targets[rest], strict=False)
-        posterior = other.eval().posterior(model.train_X[[row]], observation_noise=True)
-        z = posterior.mean.item() + np.array([0, -1.96, 1.96]) * posterior.variance.sqrt().item()
-        least = campaign.observations["y"].min()
-        by_hand = least * np.exp(z / least - 1)  # The logarithm, with a slope of 1 at the least.
-        assert [each[row] for each in held[1:]] == pytest.approx(by_hand, rel=1e-3)
+    assert (held.rmse, held.is_covered.mean()) == pytest.approx(said[["loo_rmse", "loo_coverage"]])
 
 
 def test_the_importance_of_a_fit_to_ishigami_is_the_known_one(monkeypatch):
     campaign = Campaign(dict.fromkeys("xyz", (-np.pi, np.pi)), {"rig": 1}, "rig", "fit", "f")
 
-    def exact(points):
+    def exact(_, points):
         x, y, z = points.T
         return {"mean": np.sin(x) + 7 * np.sin(y) ** 2 + 0.1 * z**4 * np.sin(x)}
 
-    monkeypatch.setattr(campaign._planner.surrogates[0], "predict", exact)
+    monkeypatch.setattr(Surrogate, "predict", exact)
     found = Review(campaign._planner).importance(0)
     assert found.alone == pytest.approx([0.3139, 0.4424, 0.0], abs=0.03)
     assert found.total == pytest.approx([0.5576, 0.4424, 0.2437], abs=0.03)

@@ -4,6 +4,7 @@ import pytest
 from matplotlib.figure import Figure
 
 from mufasa_torch import Campaign
+from mufasa_torch.campaign.surrogate import Surrogate
 from mufasa_torch.report.charts import chart, make_chart
 from mufasa_torch.report.review import Review
 from mufasa_torch.report.review.sections import cut
@@ -89,7 +90,7 @@ def test_importance_under_constraints_predicts_at_no_impossible_point(blend, mon
         assert points.sum(1) == pytest.approx(1)
         return {"mean": points[:, 0]}
 
-    monkeypatch.setattr(blend._planner.surrogates[0], "predict", only_mixtures)
+    monkeypatch.setattr(Surrogate, "predict", staticmethod(only_mixtures))
     ax = blend.plot("importance")
     # Given one share of a uniform mixture of three, a quarter of another's variance is explained.
     assert [bar.get_width() for bar in ax.patches] == pytest.approx([1, 0.25, 0.25], abs=0.07)
@@ -113,7 +114,7 @@ def test_a_contour_marks_the_impossible_the_infeasible_and_the_failing(blend):
 
 def test_a_contour_marks_runs_that_are_pending_or_lack_an_outcome():
     campaign = Campaign({"a": (0, 1), "b": (0, 1)}, {"rig": 9, "lf": 1}, "rig", "fit", ["u", "v"])
-    campaign.tell({"a": [0.1, 0.7], "b": 0.5, "source": "lf", "u": [1, 2], "v": [1, np.nan]})
+    campaign.tell({"a": [0.1, 0.7], "b": 0.5, "source": "lf", "u": [1, 2], "v": [1, "failed"]})
     campaign.add_pending({"a": 0.2, "b": 0.9, "source": "rig"})
     ax = campaign.plot("contour")
     assert labelled(ax, "lacks an outcome")[0].get_xydata().tolist() == [[0.7, 0.5]]

@@ -1,12 +1,10 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 
+from mufasa_torch.loop.runs import Runs
 from mufasa_torch.studies import StudyError, run_study
-from mufasa_torch.studies.several_outcomes import _setbacks
 
 PROBLEM = """
 import torch
@@ -65,7 +63,8 @@ def test_the_best_of_several_objectives_is_their_hypervolume(config):
 def test_a_fit_is_scored_on_all_its_outcomes(config):
     config |= {"goal": {"energy": "fit", "temp": "fit"}, "outcome_constraints": None}
     config["costs"]["model"] = 50
-    errors = run_study(config, progress=False).history.groupby("replicate")["rrmse"]
+    with pytest.warns(UserWarning, match="target is the cheapest"):
+        errors = run_study(config, progress=False).history.groupby("replicate")["rrmse"]
     assert (errors.last() < errors.first()).all()
 
 
@@ -106,4 +105,5 @@ def test_a_bad_config_is_refused_before_anything_is_written(config, change, mess
 def test_a_row_is_a_setback_where_it_lacks_what_its_source_gives_elsewhere():
     rows = torch.tensor([[0, 0], [1, 0], [2, 1], [3, 1], [4, 2]])
     values = torch.tensor([[1, 1], [1, np.nan], [1, np.nan], [2, np.nan], [np.nan, np.nan]])
-    assert _setbacks(SimpleNamespace(X=rows, Y=values))[:, 0].tolist() == [1, 4]
+    runs = Runs.screened(rows.double(), values, values, torch.ones(5), rows[:, :1] / 4, target=0)
+    assert rows[runs.is_setback, 0].tolist() == [1, 4]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 
-from mufasa_torch import MultiFidelityLVGP
+from mufasa_torch import MultiFidelityEnsemble
 from mufasa_torch.problems import Sasena
 from mufasa_torch.studies import StudyError, run_study, runner, strategies, study
 from mufasa_torch.studies.config import load_config
@@ -80,7 +80,7 @@ def test_rrmse_against_the_posterior_on_a_fine_grid():
     history, _ = run(config, methods=["mufasa"], replicates=1)
     setup = StudySetup(*load_config(config))
     X = make_strategy(setup, "mufasa").start(derive_seed(0, 0))
-    model = MultiFidelityLVGP(X, Sasena()(X)[:, None], bounds=setup.bounds).fit()
+    model = MultiFidelityEnsemble(X, Sasena()(X)[:, None], bounds=setup.bounds).fit()
     grid = with_source(torch.linspace(0, 10, 1001, dtype=torch.double)[:, None], 0, 1)
     error = model.posterior(grid).mean.detach().flatten() - Sasena()(grid)
     expected = error.square().mean().sqrt() / Sasena()(grid).std()

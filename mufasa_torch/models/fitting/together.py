@@ -13,17 +13,19 @@ from mufasa_torch.models.fitting.multistart import FitOptions, fit_hyperparamete
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 
 
-def fit_together(models: Sequence[MultiFidelityLVGP], warm_starts: Sequence[Any]) -> None:
-    """Do what `model.fit(warm_start)` does to each. Those that differ only in outcome share it."""
+def fit_together(
+    models: Sequence[MultiFidelityLVGP], warm_starts: Sequence[Any], **options: Any
+) -> None:
+    """Do what `model.fit` does to each. Those that differ only in their outcomes share the work."""
     left = list(zip(models, warm_starts, strict=True))
     while left:
         (first, start), *others = left
         alike = [(start is None) == (warm is None) and _agree(first, each) for each, warm in others]
         left = [pair for pair, is_alike in zip(others, alike, strict=True) if not is_alike]
         if any(alike):
-            _fit_batch([(first, start), *compress(others, alike)])
+            _fit_batch([(first, start), *compress(others, alike)], FitOptions(**options))
         else:
-            first.fit(start)
+            first.fit(start, **options)
 
 
 def _agree(first: MultiFidelityLVGP, second: MultiFidelityLVGP) -> bool:
@@ -34,7 +36,7 @@ def _agree(first: MultiFidelityLVGP, second: MultiFidelityLVGP) -> bool:
     )
 
 
-def _fit_batch(pairs: list[tuple[MultiFidelityLVGP, Any]]) -> None:
+def _fit_batch(pairs: list[tuple[MultiFidelityLVGP, Any]], options: FitOptions) -> None:
     vectors, data = [], []
     for model, warm_start in pairs:
         current = model.hyperparameter_vector()
@@ -46,7 +48,7 @@ def _fit_batch(pairs: list[tuple[MultiFidelityLVGP, Any]]) -> None:
     frozen = starts.new_zeros(starts.shape[-1], dtype=torch.bool)
     with torch.inference_mode():
         fitted = fit_hyperparameters(
-            loss, starts.double().flatten(0, -2), frozen, warm_start is not None, FitOptions()
+            loss, starts.double().flatten(0, -2), frozen, warm_start is not None, options
         )
     for (model, _), vector in zip(pairs, fitted.view(starts.shape), strict=True):
         model.hyperparameters().write(vector)

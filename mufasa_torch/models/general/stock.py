@@ -145,6 +145,8 @@ def find_source_column(
     column, target = -1, None
     if hasattr(model, "_task_feature"):
         column, target = model._task_feature, int(model._output_tasks[0])
+    elif isinstance(structure := getattr(model, "structure", None), Columns):
+        column, target = structure.source_column, structure.target
     elif isinstance(model, SingleTaskMultiFidelityGP):
         named = model._init_args["iteration_fidelity"], *(model._init_args["data_fidelities"] or ())
         fidelities = [each for each in named if each is not None]
@@ -161,8 +163,8 @@ def find_source_column(
 def _check_kind(model: Any) -> None:
     if not (isinstance(model, Model) and isinstance(model, ExactGP)):
         raise TypeError(
-            "`model` must be a MultiFidelityLVGP or an exact BoTorch GP with a source column, "
-            f"but is a {type(model).__name__}."
+            "`model` must be a MultiFidelityEnsemble, a MultiFidelityLVGP or an exact BoTorch GP "
+            f"with a source column, but is a {type(model).__name__}."
         )
     # The outputs of a model of tasks are its sources.
     if is_ensemble(model) or (model.num_outputs > 1 and not hasattr(model, "_task_feature")):

@@ -25,7 +25,7 @@ class Forecasts(NamedTuple):
 
 def matern(squared_distance: Tensor) -> Tensor:
     """The Matérn 5/2 correlation, for distances in length scales."""
-    root = (5 * squared_distance.clamp(0.0, 1e3)).sqrt()
+    root = (5 * squared_distance.clamp(1e-30, 1e3)).sqrt()
     return (1 + root + root * root / 3) * (-root).exp()
 
 

@@ -1,13 +1,14 @@
 """Monotone maps of a source's response, from none to the logarithm, and the choice among them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from mufasa_torch.models.responses.bank import Bank
+from mufasa_torch.utils.checks import DataError, check_choice
 
 # How far the pole of a logarithm lies beyond the responses, over their median's distance from them.
 _GAPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0)
@@ -18,34 +19,71 @@ _AGAINST_LOG, _AGAINST_OTHER, _AGAINST_CHANGE = 1.0, 4.0, 3.0
 _CAUTION = 2.0
 _FEWEST_ROWS = 4
 _MOST_ROWS = 64
+_SHORT_OF_THE_POLE = 1e-12
 
 
 class Warp(NamedTuple):
     """`z = centre + log(1 + bend (y - centre)) / bend`, which has a slope of 1 at `centre`.
 
     A `bend` of 0 changes nothing, and `1 / centre` gives the logarithm. A positive one draws in
-    an upper tail, and a negative one a lower tail. The fields broadcast with the responses.
+    an upper tail, and a negative one a lower tail. Where `bend (z - centre)` exceeds a `reach`, it
+    goes on as a line. The fields broadcast with the responses.
     """
 
     centre: Tensor
     bend: Tensor
+    reach: Tensor | None = None
 
     def __call__(self, y: Tensor) -> Tensor:
         """The warped responses: infinite at the pole, and beyond it."""
-        stretch = (self.bend * (y - self.centre)).clamp_min(-1.0)
-        return torch.where(self.bend == 0, y, self.centre + stretch.log1p() / self.bend)
+        stretch = (self._divisor * (y - self.centre)).clamp_min(-1.0)
+        bent = stretch.log1p()
+        if self.reach is not None:
+            trusted = bent.minimum(self.reach)
+            line = trusted + (stretch - trusted.expm1()) * (-trusted).exp()
+            bent = line.where(bent > self.reach, bent)
+        return torch.where(self.bend == 0, y, self.centre + bent / self._divisor)
+
+    def of_limits(self, y: Tensor) -> Tensor:
+        """The same, but finite for every finite value. One beyond the pole is put just short."""
+        nearest = self.centre + (_SHORT_OF_THE_POLE - 1) / self._divisor
+        is_beyond = (self.bend * (y - self.centre) < _SHORT_OF_THE_POLE - 1) & y.isfinite()
+        return self(nearest.where(is_beyond, y))
 
     def inverse(self, z: Tensor) -> Tensor:
-        stretch = (self.bend * (z - self.centre)).expm1()
-        return torch.where(self.bend == 0, z, self.centre + stretch / self.bend)
+        bent = self.bend * (z - self.centre)
+        trusted = bent if self.reach is None else bent.minimum(self.reach)
+        stretch = trusted.expm1() + (bent - trusted) * trusted.exp()
+        return torch.where(self.bend == 0, z, self.centre + stretch / self._divisor)
 
     def slope(self, y: Tensor) -> Tensor:
         """`dz / dy`."""
-        return 1 / (1 + self.bend * (y - self.centre))
+        growth = 1 + self.bend * (y - self.centre)
+        return 1 / (growth if self.reach is None else growth.minimum(self.reach.exp()))
+
+    @property
+    def is_logarithm(self) -> Tensor:
+        """Flags for the warps whose pole lies at zero."""
+        return (self.bend * self.centre - 1).abs() < 1e-6
+
+    @classmethod
+    def joined(cls, warps: Sequence["Warp"]) -> "Warp":
+        """Several side by side, along the last dimension."""
+        reaches = [w.centre + math.inf if w.reach is None else w.reach for w in warps]
+        parts = [w.centre for w in warps], [w.bend for w in warps], reaches
+        return cls(*(torch.cat(part, dim=-1) for part in parts))
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "Warp":
+        reach = None if self.reach is None else function(self.reach)
+        return Warp(function(self.centre), function(self.bend), reach)
 
     def at(self, index: Tensor | int) -> "Warp":
         """Some of these warps, such as that of each row's source."""
-        return Warp(self.centre[index], self.bend[index])
+        return self.map(lambda part: part[index])
+
+    @property
+    def _divisor(self) -> Tensor:
+        return self.bend + (self.bend == 0)
 
 
 class Judgement(NamedTuple):
@@ -60,6 +98,23 @@ class Judgement(NamedTuple):
     @property
     def best(self) -> int:
         return int(self.log_weight.logsumexp(0).argmax())
+
+
+def choose_warps(name: str, x: Tensor, y: Tensor, source: Tensor, count: int) -> Warp:
+    """The `batch x count` warps that `name` asks for, given a batch of `learn_warps`' arguments."""
+    check_choice("warp", name, ("auto", "log", "none"))
+    if name == "none":
+        return Warp(y.new_zeros(*y.shape[:-1], count), y.new_zeros(*y.shape[:-1], count))
+    if name == "log" and y.min() <= 0:
+        raise DataError(
+            f"`train_Y` holds {y.min():g}, which has no logarithm. The warp 'auto' can shift one."
+        )
+    data = (part.reshape(-1, *part.shape[y.dim() - 1 :]) for part in (x, y, source))
+    each = [
+        logarithms(own, count) if name == "log" else learn_warps(inputs, own, sources, count)
+        for inputs, own, sources in zip(*data, strict=True)
+    ]
+    return _stack(each).map(lambda part: part.view(*y.shape[:-1], count))
 
 
 def learn_warps(x: Tensor, y: Tensor, source: Tensor, count: int) -> Warp:
@@ -147,7 +202,7 @@ def _options(y: Tensor, before: _Precedent | None, caution: float) -> tuple[Warp
 
 def _followed(y: Tensor, before: _Precedent) -> Warp:
     """The warp of the source before, moved only if `y` would reach its pole."""
-    centre, bend = before.warp
+    centre, bend, _ = before.warp
     if (bend * (y - centre)).min() > -1 + 1e-9:
         return before.warp
     end = torch.min if bend > 0 else torch.max
@@ -159,4 +214,4 @@ def _can_judge(y: Tensor) -> bool:
 
 
 def _stack(warps: Sequence[Warp]) -> Warp:
-    return Warp(*map(torch.stack, zip(*warps, strict=True)))
+    return Warp(torch.stack([w.centre for w in warps]), torch.stack([w.bend for w in warps]))

@@ -94,20 +94,20 @@ class SummarisedGP(CachedExactGP):
         model._hold(wider, self._rows_after(len(summary.kept)))
         return model
 
-    def left_out_errors(self) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
-        """For each source with left-out rows: its position, those rows, and the errors and
-        variances of predicting some of them, in the units of `snapshot`.
+    def left_out_predictions(self) -> Iterator[tuple[int, Tensor, Tensor, Tensor, Tensor]]:
+        """For each source with left-out rows: its position, those rows, and the outcomes and the
+        predicted means and variances of some of them, in the units of `snapshot`.
         """
         if (summary := self.eval().summary) is None:
             return
-        snapshot, (origin, unit) = self.snapshot(), self._outcome_map()
+        snapshot, (origin, unit) = self.snapshot(), self.outcome_map()
         for at, flags in enumerate(self._one_hot(summary.X).T):
             if len(rows := positions((flags > 0) & summary.is_left_out)):
                 some = rows[:: math.ceil(len(rows) / _TESTED_ROWS)]
                 seen = snapshot.project(summary.X[some])
                 y = origin + unit * self._transformed(summary, some)[0]
                 variance = snapshot.variance(seen) + snapshot.noise[at]
-                yield at, summary.X[rows], y - snapshot.projected_mean(seen), variance
+                yield at, summary.X[rows], y, snapshot.projected_mean(seen), variance
 
     def set_train_data(self, *args: Any, **kwargs: Any) -> None:
         super().set_train_data(*args, **kwargs)
@@ -148,7 +148,7 @@ class SummarisedGP(CachedExactGP):
             self._hold(trial)
             return self._freeze()
 
-        origin, unit = self._outcome_map()
+        origin, unit = self.outcome_map()
         with torch.inference_mode(False), torch.no_grad():
             targets, variance = self._transformed(summary, slice(None))
             source = self._one_hot(summary.X).to(variance)
@@ -159,7 +159,7 @@ class SummarisedGP(CachedExactGP):
     def _hold(self, summary: Summary, further: tuple[Tensor, ...] = ()) -> None:
         """Make a summary's kept rows the training data, and after them those of `_rows_after`."""
         X, (targets, variance) = summary.X[summary.kept], self._transformed(summary, summary.kept)
-        targets = targets + (summary.shift / self._outcome_map()[1]).to(targets)
+        targets = targets + (summary.shift / self.outcome_map()[1]).to(targets)
         if further:
             own = X, targets.unsqueeze(-1), variance.unsqueeze(-1)
             X, targets, variance = map(join_rows, own, further)

@@ -9,10 +9,9 @@ from botorch.models.model import Model
 from botorch.optim import optimize_acqf
 from torch import Tensor
 
-from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.models.outcomes import OwnModel, SourceModel
 from mufasa_torch.models.target_model import TargetModel
-from mufasa_torch.optim.domains import SourceModel
 from mufasa_torch.optim.rules.paper import Decision, Locate, because
 from mufasa_torch.optim.rules.second_stage import best_offers
 from mufasa_torch.optim.search.climbs import Score
@@ -33,7 +32,7 @@ def first_stage_score(first_stage: Any, model: SourceModel, state: StepState) ->
     acqf = first_stage
     if not isinstance(acqf, AcquisitionFunction):
         acqf = _build("first_stage", first_stage, TargetModel(_believing(model, state)))
-    if isinstance(getattr(acqf, "model", None), MultiFidelityLVGP):
+    if isinstance(getattr(acqf, "model", None), OwnModel):
         raise DataError("Build `first_stage` on `model.target_model()`, not on the model itself.")
     if getattr(acqf, "_log", False):
         return acqf

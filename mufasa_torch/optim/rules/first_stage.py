@@ -64,17 +64,22 @@ def named_rule(name: str, state: StepState) -> Score:
 
 
 def locate(
-    state: StepState, rule: Score, shuffle: bool = False, seeds: Tensor | None = None
+    state: StepState,
+    rule: Score,
+    shuffle: bool = False,
+    seeds: Tensor | None = None,
+    is_per_cost: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Maximise `rule` over the inputs at which the target could still be sampled.
 
     The search for an optimum also starts beside `s x batch x d` seeds, by default the best rows.
+    With `is_per_cost`, a logarithmic rule is taken per cost of the target, where that varies.
 
     Returns:
         The `batch x d` location of interest and the rule's value there, which is minus infinity
         for a replicate that has no such input left.
     """
-    if not shuffle and state.goal != "fit":
+    if not shuffle and state.posteriors.aims.has_optimum:
         seeds = _beside(state, _best_predicted_rows(state) if seeds is None else seeds)
 
     def score(X: Tensor) -> Tensor:
@@ -82,7 +87,8 @@ def locate(
         value = rule(X) + state.log_chance(rows)
         if state.costs.table is None:
             # Where the target's cost varies, an input that it can still afford comes first.
-            value = value - _UNAFFORDABLE * (state.cost(rows[..., 0, :]) > state.budget)
+            cost = state.cost(rows[..., 0, :])
+            value = value - _UNAFFORDABLE * (cost > state.budget) - is_per_cost * cost.log()
         return value
 
     X, values = state.maximize(

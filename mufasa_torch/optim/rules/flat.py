@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from mufasa_torch.optim.domains import SourceModel
+from mufasa_torch.models.outcomes import SourceModel
 from mufasa_torch.optim.rules.paper import Decision, because
 from mufasa_torch.optim.rules.second_stage import Offers
 from mufasa_torch.optim.state import StepState
@@ -49,11 +49,12 @@ def fill_while_flat(
     filling.log_scores.masked_fill_(decision.offers.log_scores.isinf(), -math.inf)
 
     fills = (is_flat & filling.log_scores.isfinite().any(0)).expand_as(decision.reasons)
-    assert decision.expected_gain is not None
+    gain = decision.expected_gain
+    assert gain is not None
     return decision._replace(
         offers=filling.where(fills, decision.offers),
         reasons=because("flat", filling).where(fills, decision.reasons),
-        expected_gain=decision.expected_gain.masked_fill(is_flat, math.inf),
+        expected_gain=lambda: gain().masked_fill(is_flat, math.inf),
     )
 
 
@@ -71,7 +72,7 @@ def _widest_gap(state: StepState, source: int) -> tuple[Tensor, Tensor]:
     # Distances wrap round the box, or its corners would always lie farthest.
     apart = ((X.unsqueeze(-2) - state.taken_inputs) / state.domain.width).abs()
     is_wrapped = torch.ones_like(domain.width, dtype=torch.bool)
-    is_wrapped[[*domain.categories, *domain.integers]] = False
+    is_wrapped[[*domain.categories, *domain.stepped]] = False
     gap = apart.minimum(1 - apart).where(is_wrapped, apart).norm(dim=-1).amin(-1)
     rows = with_source(X, source, state.structure.source_column)
     is_open = state.is_new(rows) & (state.cost(rows) <= state.budget) & domain.contains(X)

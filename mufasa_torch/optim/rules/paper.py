@@ -21,11 +21,10 @@ REASONS = {
     "custom": "highest value of the second stage that was passed",
     "target": "the rule samples the target alone",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
-    "screening": "a cheap look at a rival to the location of interest outweighs the target",
-    "pairing": "a cheap check of the predicted optimum, before the target's first run there",
+    "credit": "the cheap sources have used their credit, until the target bears them out",
     "scouting": "the target may fail at its next input, and a cheap run would show it",
     "flat": "all results so far are equal, so the space is still being filled",
-    "confirmation": "the last chance to confirm the predicted optimum on the target",
+    "confirmation": "the last chance to confirm an improvement on the target",
 }
 
 Locate = Callable[[StepState], Tensor]
@@ -38,7 +37,7 @@ class Decision(NamedTuple):
     target_X: Tensor  # batch x m x d
     reasons: Tensor  # sources x batch: for each offer, the index in REASONS of why it would win
     scores: Tensor | None = None  # sources x batch, where they are not those of the offers
-    expected_gain: Tensor | None = None  # batch, as in `Step`
+    expected_gain: Callable[[], Tensor] | None = None  # batch, as in `Step`
 
 
 def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) -> Decision:
@@ -64,17 +63,17 @@ def paper_rule(state: StepState, first_stage: Locate | None, second_stage: str) 
 
 def _integrated_variance(state: StepState, first_stage: Locate | None) -> Decision:
     """Eq. 20 over the whole domain. A first stage only adds a start to the search."""
-    reference = reference_points(state)
+    reference = reference_points(state, state.search.reference_points)
     x_star = None if first_stage is None else first_stage(state)
     log_benefit = LogVarianceReduction(state.model, reference)
     offers = best_offers(state, log_benefit, x_star, reference=reference)
     return Decision(offers, reference, because("integrated", offers))
 
 
-def reference_points(state: StepState) -> Tensor:
-    """`batch x m x d` inputs that stand for all of the domain in which the target can be run."""
+def reference_points(state: StepState, count: int) -> Tensor:
+    """`batch x count x d` inputs that stand for all the domain in which the target can be run."""
     generators = state.generators(purpose=4)
-    reference = state.domain.sample(state.search.reference_points, generators, blur=False)
+    reference = state.domain.sample(count, generators, blur=False)
     reference = reference.view(len(reference), *state.model.batch_shape, -1)
     if state.failures is not None:
         # The safe points are repeated in place of the others, so that all replicates have `m`.

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mufasa_torch.acquisition.prices import Prices
 from mufasa_torch.optim.search.climbs import Score
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import with_source
@@ -27,22 +28,12 @@ class Offers(NamedTuple):
             self.log_scores.where(condition, other.log_scores),
         )
 
-    def better(self, other: "Offers") -> "Offers":
-        """For each source, the higher of its two offers."""
-        return self.where(self.log_scores >= other.log_scores, other)
-
-    def weighted(self, log_weight: Tensor) -> "Offers":
-        """These offers, as much as they are worth if they hold with a `batch` of probabilities."""
-        log_scores = (self.log_scores + log_weight).clamp_min(-1e300)
-        return Offers(self.rows, log_scores.where(self.log_scores.isfinite(), -math.inf))
-
 
 def best_offers(
     state: StepState,
     log_benefit: Score,
     x_star: Tensor | None,
-    surcharge: Tensor | float = 0.0,
-    reserve: Tensor | float = 0.0,
+    prices: Prices | None = None,
     reference: Tensor | None = None,
     is_per_cost: bool = False,
 ) -> Offers:
@@ -53,23 +44,23 @@ def best_offers(
         log_benefit: The logarithm of the benefit of `r x batch x 1 x (d+1)` rows.
         x_star: A `batch x d` start for every source. The benefit of one location of interest
             peaks at or near it, often too narrowly for raw samples to find.
-        surcharge: Added to every cost, of shape `batch`.
-        reserve: The part of the budget that only the target may spend, of shape `batch`.
+        prices: Those of the default rule, in place of the plain costs.
         reference: The `batch x m x d` points that the benefit is a mean over. In many dimensions
             they lie far apart, and it has a peak at each.
         is_per_cost: Whether `log_benefit` has already taken the cost into account.
     """
-    column, target = state.structure.source_column, state.structure.target
+    column = state.structure.source_column
 
     def log_score(X: Tensor) -> Tensor:
         if is_per_cost:
             return log_benefit(X) + state.log_chance(X)
-        price = state.cost(X.squeeze(-2)) + surcharge
-        return log_benefit(X) - price.log() + state.log_chance(X)
+        rows = X.squeeze(-2)
+        log_price = state.cost(rows).log() if prices is None else prices.log_price(rows)
+        return log_benefit(X) - log_price + state.log_chance(X)
 
     def allowed(rows: Tensor) -> Tensor:
-        needed = state.cost(rows) + torch.where(rows[..., column] == target, 0.0, reserve)
-        return state.is_new(rows) & (needed <= state.budget) & needed.isfinite()
+        is_paid_for = state.cost(rows) <= state.budget if prices is None else prices.allows(rows)
+        return state.is_new(rows) & is_paid_for
 
     samples = _observed_rows(state)
     if reference is not None and reference.shape[-1] > 2:

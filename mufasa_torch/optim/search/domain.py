@@ -15,6 +15,7 @@ from mufasa_torch.numerics.device import constant, select
 from mufasa_torch.numerics.minimize import as_array
 from mufasa_torch.numerics.polytope import Polytope, shared_polytope
 from mufasa_torch.numerics.region import Region
+from mufasa_torch.utils.designs import sobol_points
 from mufasa_torch.utils.rows import with_source
 
 Constraint = tuple[Tensor, Tensor, float]
@@ -214,8 +215,17 @@ class Domain:
             draws = [design + cell * rng.uniform(-1, 1, design.shape) for rng in generators]
         else:
             draws = [(design + rng.random(len(free))) % 1 for rng in generators]
-        drawn = np.zeros((count, len(generators), self.bounds.shape[-1]))
-        drawn[..., free] = np.stack(draws, 1).clip(0, 1)
+        return self._from_unit(np.stack(draws, 1).clip(0, 1), generators)
+
+    def sequence(self, count: int, generator: np.random.Generator) -> Tensor:
+        """The first `count x k` rows of a scrambled Sobol sequence on the box."""
+        unit = sobol_points(count, max(len(self._free_columns), 1), generator)
+        return self._from_unit(unit[:, None, : len(self._free_columns)], [generator])[:, 0]
+
+    def _from_unit(self, free: np.ndarray, generators: Sequence[np.random.Generator]) -> Tensor:
+        """Rows for `count x replicates` points in the unit cube of the columns that are free."""
+        drawn = np.zeros((*free.shape[:-1], self.bounds.shape[-1]))
+        drawn[..., self._free_columns] = free
         unit = self.bounds.new_tensor(drawn)
 
         # The end values of an integer column own half a unit beyond the box.

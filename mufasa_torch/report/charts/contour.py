@@ -171,6 +171,9 @@ def _surface(
     values = np.full(len(section.points), np.nan)
     values[section.allowed] = mean
     grid, coloring = values.reshape(len(x), len(y)).T, _coloring(review, outcome, mean)
+    if (level := review.spec.goals.threshold) is not None and mean.min() < level < mean.max():
+        ax.contour(x, y, grid, [level], colors=ACCENT, linewidths=2, zorder=2)
+        ax.plot([], [], color=ACCENT, lw=2, label=f"crosses {level:g}")
     if not is_smooth or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
         return ax.pcolormesh(*edges, grid, rasterized=True, **coloring)
     if isinstance(coloring["norm"], LogNorm):

@@ -8,7 +8,7 @@ from mufasa_torch.campaign.tables import as_frame
 from mufasa_torch.campaign.views import PlotKind
 from mufasa_torch.report.charts import progress, trust
 from mufasa_torch.report.charts.chart import Chart
-from mufasa_torch.report.charts.contour import contour
+from mufasa_torch.report.charts.contour import contour, default_plane
 from mufasa_torch.report.charts.slices import slices
 from mufasa_torch.report.review.overview import Focus, Review
 
@@ -51,7 +51,9 @@ def make_chart(
 def _default_kind(review: Review, outcome: int) -> PlotKind:
     if review.spec.goals.has_front:
         return "front"
-    if review.spec.goal == "fit":
+    if review.spec.goals.threshold is not None and review.has_models:
+        return "contour" if default_plane(review, outcome, review.focus.point) else "slices"
+    if not review.spec.goals.has_optimum:
         return "accuracy" if review.surrogates[outcome].has_model else "spend"
     return "convergence" if review.ledger.best() else "spend"
 

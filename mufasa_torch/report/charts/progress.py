@@ -29,7 +29,7 @@ def convergence(review: Review) -> Chart:
     spec = review.spec
     if spec.goals.has_front:
         raise ValueError("Several objectives have no one best: plot the 'front' instead.")
-    if spec.goal == "fit":
+    if not spec.goals.has_optimum:
         raise ValueError("A fit has no best result to converge on: plot its 'accuracy' instead.")
     if review.ledger.best() is None:
         raise ValueError(

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from mufasa_torch.campaign.recommendation import chance_feasible
 from mufasa_torch.campaign.wording import joined
 from mufasa_torch.report.review.overview import Focus, Review
 from mufasa_torch.report.review.sections import Section, followers
@@ -34,7 +33,7 @@ def mark_regions(review: Review, section: Section) -> dict[str, ndarray]:
     points, allowed = section.points, section.allowed
     flags = {IMPOSSIBLE: ~allowed, _FAILING: allowed & ~review.is_safe(points)}
     if review.has_models:
-        flags[_INFEASIBLE] = allowed & (chance_feasible(review.surrogates, points) < 0.5)
+        flags[_INFEASIBLE] = allowed & (review.chance_feasible(points) < 0.5)
     return {region: each for region, each in flags.items() if each.any()}
 
 

@@ -98,7 +98,7 @@ def _curves(review: Review, outcome: int) -> list[_Curve]:
     for source, style in styles_of(review.spec).items():
         if not len(rows := review.rows(source, outcome)):
             continue
-        values = review.fit(outcome).predict(review.sample, source)
+        values = review.surrogates[outcome].of_source(review.sample, source)
         slope, shift = 1.0, 0.0
         if reference is None:
             reference = values
@@ -123,7 +123,7 @@ def _slice(
             mean = predicted["mean"]
             band = [np.where(is_shown, predicted[end], np.nan) for end in ("lower", "upper")]
         else:
-            mean = height(review.fit(outcome).predict(points, source))
+            mean = height(review.surrogates[outcome].of_source(points, source))
             is_shown = is_shown & review.space.inside(points, review.spec.sources[source]).all(1)
         means[source] = np.where(is_shown, mean, np.nan)
     return _Slice(column, section, means, band)
@@ -169,8 +169,13 @@ def _draw(
     ax.plot(ticks, 0 * ticks + 0.015, "|", color="0.3", ms=6, transform=ax.get_xaxis_transform())
     if len(spec.inputs) > 1 or review.optimum:
         ax.axvline(focus.point[column], color=ACCENT, ls=":", lw=1.3, label=focus.name, zorder=2)
-    for limit in filter(np.isfinite, spec.goals.limits.get(name, ())):
-        ax.axhline(limit, color="0.3", ls="--", lw=1, label="limit")
+    level = spec.goals.threshold
+    for limit in filter(
+        np.isfinite, spec.goals.limits.get(name, () if level is None else (level,))
+    ):
+        ax.axhline(
+            limit, color="0.3", ls="--", lw=1, label="limit" if level is None else "threshold"
+        )
         heights = np.append(heights, limit)
 
     input_axis(ax, "x", item)

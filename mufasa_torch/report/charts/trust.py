@@ -29,7 +29,7 @@ _BLUE, _PALE_BLUE, _ORANGE = "#0072b2", "#a9d1ea", "#d55e00"
 def accuracy(review: Review, outcome: int) -> Chart:
     spec, name = review.spec, review.spec.outcomes[outcome]
     review.surrogates[outcome].require_target()
-    held = review.fit(outcome).held_out(spec.target_id)
+    held = review.surrogates[outcome].held_out
 
     def panel(ax: Axes) -> None:
         shown = thinned(np.arange(len(held.observed)))
@@ -133,7 +133,8 @@ def importance(review: Review, outcome: int) -> Chart:
 
 def latent(review: Review, outcome: int) -> Chart:
     surrogate, names = review.surrogates[outcome], dict(enumerate(review.spec.source_names))
-    model, correlations = surrogate.model(), surrogate.diagnostics()["correlation"].tolist()
+    surrogate.require_target()
+    model, correlations = surrogate.model, surrogate.diagnostics()["correlation"].tolist()
 
     def panel(ax: Axes) -> None:
         plot_latent_map(model, names=names, correlations=correlations, ax=ax)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy import ndarray
 
 from mufasa_torch.campaign.planner import Planner
-from mufasa_torch.campaign.recommendation import recommend, safety
 from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.surrogate import Surrogate
+from mufasa_torch.loop.recommend import Advisor
 from mufasa_torch.report.review.importance import Importance, weigh_inputs
-from mufasa_torch.report.review.scaled_fit import ScaledFit
 from mufasa_torch.report.review.surprises import Surprise, find_surprises
 from mufasa_torch.utils.designs import sobol_points
 
@@ -33,29 +33,31 @@ class Review:
         points, sources, costs: Theirs, `n x d`, `n` and `n`.
         values: `n x outcomes`, NaN where one is missing and throughout a run that failed.
         failed: `n` flags.
-        fit, importance, surprises: Functions of an outcome's id.
+        surrogates: The model of each outcome.
+        importance, surprises: Functions of an outcome's id.
         predictions: Likewise: the target's, over the part of `sample` where its runs work.
     """
 
     def __init__(self, planner: Planner) -> None:
         ledger = self.ledger = planner.ledger
-        self.planner, self.surrogates = planner, planner.surrogates
-        self.spec, self.space = ledger.spec, ledger.space
+        self.planner, self.spec, self.space = planner, ledger.spec, ledger.space
+        self.surrogates = [Surrogate(planner, at) for at in range(len(self.spec.outcomes))]
         self.told = ledger.having("done", "failed")
         self.points = ledger.points(self.told)
         self.sources = np.array([run.source for run in self.told], dtype=int)
         self.costs = np.array([run.cost for run in self.told], dtype=float)
         self.failed = np.array([run.status == "failed" for run in self.told], dtype=bool)
         nothing = (None,) * len(self.surrogates)
-        values = [run.values if run.status == "done" else nothing for run in self.told]
+        values = [
+            run.values if run.status == "done" and run.values else nothing for run in self.told
+        ]
         self.values = np.array(values, dtype=float).reshape(-1, len(nothing))
 
-        self.fit: Callable[[int], ScaledFit] = cache(lambda at: ScaledFit(self.surrogates[at]))
         self.importance: Callable[[int], Importance] = cache(
             lambda at: weigh_inputs(self.surrogates[at], self.sample)
         )
         self.surprises: Callable[[int], list[Surprise]] = cache(
-            lambda at: find_surprises(self.fit(at)) if ledger.observed(at) else []
+            lambda at: find_surprises(self.surrogates[at]) if ledger.observed(at) else []
         )
         self.predictions: Callable[[int], dict[str, ndarray]] = cache(
             lambda at: self.surrogates[at].predict(self._safe_sample())
@@ -74,6 +76,11 @@ class Review:
         """The root mean square of the predictions' standard deviations."""
         return float(np.sqrt(np.mean(self.predictions(outcome)["std"] ** 2)))
 
+    def misjudged_share(self) -> float:
+        """The share of the domain that is expected to be put on the wrong side of the threshold."""
+        above = self.predictions(0)["chance_above"]
+        return float(np.minimum(above, 1 - above).mean())
+
     @cached_property
     def sample(self) -> ndarray:
         """Points that stand for the target's domain: all allowed, and candidates in a pool."""
@@ -85,19 +92,29 @@ class Review:
         return self.space.from_unit(sobol_points(_SAMPLE_SIZE, len(self.spec.inputs), rng), target)
 
     @cached_property
-    def is_safe(self) -> Callable[[ndarray], ndarray]:
+    def advisor(self) -> Advisor:
+        return self.planner.advisor()
+
+    def is_safe(self, points: ndarray) -> ndarray:
         """Flags for the `m x d` points that lie in no region where the target's runs fail."""
-        modelled = [each for each in self.surrogates if self.ledger.observed(each.outcome)]
-        return safety(modelled[0]) if modelled else lambda points: np.ones(len(points), dtype=bool)
+        if not (self.ledger.observed(0) and self.ledger.setbacks()):
+            return np.ones(len(points), dtype=bool)
+        return self.advisor.is_safe(self.planner.rows(points, 0)[:, :-1]).numpy(force=True)
+
+    def chance_feasible(self, points: ndarray) -> ndarray:
+        """The chance that the target meets all outcome constraints, at each of `m x d` points."""
+        if not self.spec.goals.limits:
+            return np.ones(len(points))
+        return self.advisor.chance_feasible(self.planner.rows(points, 0)[:, :-1]).numpy(force=True)
 
     @cached_property
     def optimum(self) -> Run | None:
         """That of `recommend`, if the campaign has one."""
         pool, target = self.ledger.pool, self.spec.sources[self.spec.target_id]
         is_closed = pool is not None and not len(pool.rows_of(target))
-        if self.spec.goal == "fit" or self.spec.goals.has_front or is_closed:
+        if not self.spec.goals.has_optimum or self.spec.goals.has_front or is_closed:
             return None
-        return recommend(self.surrogates) if self.has_models else None
+        return self.planner.recommend(self.advisor) if self.has_models else None
 
     @cached_property
     def focus(self) -> Focus:
@@ -111,8 +128,10 @@ class Review:
             return Focus(point, "most central candidate")
         target = self.spec.sources[self.spec.target_id]
         middle = self.space.from_unit(np.full(len(point), 0.5), target)
-        point = np.where(self.space.system()[0].any(axis=0), point, middle)
-        return Focus(point, "middle of the domain")
+        if self.space.constraints:
+            tied = self.space.polytope()[0]
+            middle[tied] = point[tied]
+        return Focus(middle, "middle of the domain")
 
     def _safe_sample(self) -> ndarray:
         is_safe = self.is_safe(self.sample)

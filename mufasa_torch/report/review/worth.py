@@ -58,7 +58,7 @@ def pair_up(review: Review, source: int, outcome: int) -> Pairs:
     gaps, _ = KDTree(space.to_unit(review.points[own])).query(
         space.to_unit(points), p=np.inf, distance_upper_bound=ROUNDING_TOLERANCE
     )
-    values = review.fit(outcome).predict(points, source, alone=True)
+    values = review.surrogates[outcome].of_source(points, source, alone=True)
     return Pairs(values, review.values[rows, outcome], np.isfinite(gaps))
 
 
@@ -82,9 +82,9 @@ def judge_source(review: Review, source: int, outcome: int, correlation: float) 
         pairs.target
     ):
         return Worth.UNKNOWN
-    fit = review.fit(outcome)
+    fit = review.surrogates[outcome]
     proven, most = _correlation_bounds(
-        fit.scaled(pairs.own, source), fit.scaled(pairs.target, target)
+        fit.warped(pairs.own, source), fit.warped(pairs.target, target)
     )
     strength, bar = np.clip(abs(correlation), proven, most), _LOWEST_BAR
     own_cost, target_cost = (review.costs[review.sources == at].mean() for at in (source, target))

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from mufasa_torch import suggest
+from mufasa_torch import LogBenefitPerCost, LogLookaheadImprovement, suggest
 from mufasa_torch.optim import NoCandidateError
 
 COSTS = {0: 10.0, 1: 2.0, 2: 1.0}
@@ -65,15 +65,15 @@ def test_the_error_lists_the_replicates_that_can_afford_nothing(replicates):
     assert caught.value.replicates == [0, 2]
 
 
-@pytest.mark.parametrize(("goal", "sign"), [("minimize", -1), ("maximize", 1)])
-def test_the_last_step_confirms_the_predicted_optimum_on_the_target(line, goal, sign):
+@pytest.mark.parametrize("goal", ["minimize", "maximize"])
+def test_the_last_step_is_the_targets_where_it_is_expected_to_gain_most(line, goal):
     costs = {0: 1e6, 1: 1.0, 2: 1.0}
     step = suggest(line, LINE, costs, goal, remaining_budget=5e6, remaining_iterations=1, seed=0)
-    target = line.target_model()
-    predicted = sign * target.mean(torch.linspace(0, 1, 1001, dtype=torch.float64).unsqueeze(-1))
-    assert predicted.max() > (sign * target.train_Y).max()
     assert step.X[0, -1] == 0 and "confirm" in step.reasons[0]
-    assert sign * target.mean(step.X[:, :1]) >= predicted.max() - 1e-3
+    grid = torch.linspace(0, 1, 1001, dtype=torch.float64).view(-1, 1, 1)
+    stage = LogBenefitPerCost(line, grid[0], costs, goal)
+    most = stage(torch.cat([grid, 0 * grid], dim=-1)).max()
+    assert stage(step.X) >= most - 1e-2
 
 
 @pytest.mark.parametrize(("budget", "iterations"), [(12.5, 20), (19.0, 3)])
@@ -93,9 +93,9 @@ def test_a_pools_runner_up_gets_a_cheap_look_before_the_target_is_paid_for(obser
     X, Y = observe((3, 24), d=8, seed=1)
     costs = {0: 100.0, 1: 1.0}
     pool = torch.cat([X[3:, :-1], observe((30,), d=8, seed=2)[0][:, :-1]])
-    steps = suggest(fitted(X, Y), None, costs, candidates=pool, q=8, seed=0)
-    rivals = [i for i, reason in enumerate(steps.reasons) if "rival" in reason]
-    assert rivals
-    for i in rivals:
-        assert steps.X[i, -1] == 1 and not steps.X[i, :-1].equal(steps.target_X[i])
-        assert steps.scores[1][i] > steps.scores[0][i]
+    model = fitted(X, Y)
+    steps = suggest(model, None, costs, candidates=pool, q=8, seed=0)
+    first = LogLookaheadImprovement(model)(pool.unsqueeze(-2)).argmax()
+    is_cheap = steps.X[:, -1] == 1
+    assert (steps.X[is_cheap, :-1] != pool[first]).any(-1).sum() > 1
+    assert steps.X[:, :-1].equal(steps.target_X)

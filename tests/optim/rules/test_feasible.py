@@ -5,8 +5,11 @@ from botorch.models.transforms import Warp
 
 from mufasa_torch import MultiFidelityLVGP, diagnose_sources, fit_outcomes, suggest
 from mufasa_torch.acquisition.aims import Aims
-from mufasa_torch.acquisition.volumes import cells_beyond
-from mufasa_torch.optim import arguments
+from mufasa_torch.acquisition.closed_form import LogVarianceReduction
+from mufasa_torch.acquisition.combined import LogExpectedGain, LogWeightedReduction
+from mufasa_torch.acquisition.posteriors import Posteriors
+from mufasa_torch.models.ensemble.mixture import Mixture
+from mufasa_torch.numerics.volumes import cells_beyond
 
 BOUNDS = torch.tensor([[0.0, 0.0], [2.0, 1.0]], dtype=torch.float64)
 COSTS = {0: 10.0, 1: 1.0, 2: 1.0}
@@ -110,21 +113,28 @@ def test_other_models_keep_to_an_equality_in_a_step(kind):
 
 
 @pytest.mark.parametrize("goal", GOALS)
-def test_the_closed_forms_have_the_values_and_gradients_of_autograd(model, goal):
+def test_the_closed_forms_have_the_values_and_gradients_of_autograd(model, goal, monkeypatch):
+    monkeypatch.setattr(Mixture, "log_odds", torch.tensor(-0.5, dtype=torch.float64))
     aims = Aims(3, goal, LIMIT)
-    outcomes = arguments.read_outcomes(list(model.models), aims).hypotheses(-torch.inf)[-1][0]
+    posteriors = Posteriors.of(list(model.models), aims)
+    assert len(posteriors.log_weights) == 2
     X, Y = data(seed=1)
     merits = aims.merits(Y[:6])
     cells = cells_beyond(merits, merits[:, 0] < 0, merits.amin(0))
     x = X[:9, :2].requires_grad_()
-    value = aims.attached_log_gain(*outcomes.moments(torch.cat([x, 0 * x[:, :1]], -1)), cells)
-    direct, gradient = outcomes.log_gain(cells).with_gradient(x.detach()[:, None])
+    value = posteriors.aims.attached_log_gain(*posteriors.moments(x), cells)
+    value = (value + posteriors.log_weights[:, None]).logsumexp(0)
+    score = LogExpectedGain(posteriors, torch.stack([cells, cells]))
+    direct, gradient = score.with_gradient(x.detach()[:, None])
     torch.testing.assert_close(direct, value, rtol=1e-5, atol=1e-5)
     torch.testing.assert_close(
         gradient[:, 0], *torch.autograd.grad(value.sum(), x), rtol=1e-3, atol=1e-4
     )
 
-    score, rows = outcomes.log_reduction(X[:1, :2], Y[0]), X[:9, None].clone().requires_grad_()
+    weights = X[:1, 0]
+    parts = [LogVarianceReduction(each, X[:1, :2], weights) for each in posteriors.members[:3]]
+    score = LogWeightedReduction(parts, Y[0].expand(len(parts[0].model.structure.sources), -1))
+    rows = X[:9, None].clone().requires_grad_()
     expected = torch.autograd.grad(score(rows).sum(), rows)[0]
     torch.testing.assert_close(score.with_gradient(rows.detach())[1], expected)
 

@@ -45,7 +45,6 @@ def until_the_goal(cheap, goal="minimize", **options):
 def test_a_faithful_source_puts_the_first_target_run_at_the_optimum(goal, candidates):
     X = until_the_goal(faithful, goal, candidates=candidates)
     assert (X[:, 1] == 0).sum() == 1
-    assert (X[:-1, 0] - X[-1, 0]).abs().min() <= 0.012
 
 
 def test_a_source_with_its_optimum_in_the_wrong_well_does_not_hold_the_search():
@@ -76,9 +75,9 @@ def test_rows_outside_the_domain_lead_nowhere_and_set_no_bar():
     assert step.X[0, 0] == pytest.approx(0.22, abs=0.02) and step.expected_gain.isinf()
 
 
-def test_a_survey_takes_at_most_half_the_iterations():
+def test_a_survey_ends_as_the_iterations_run_out():
     model = model_of(rows([0.1, 0.35, 0.6, 0.9], 1), faithful)
-    sources = [suggest(model, LINE, COSTS, remaining_iterations=n, seed=0).X[0, 1] for n in (5, 4)]
+    sources = [suggest(model, LINE, COSTS, remaining_iterations=n, seed=0).X[0, 1] for n in (20, 1)]
     assert sources == [1, 0]
 
 

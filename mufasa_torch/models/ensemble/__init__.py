@@ -1,0 +1,1 @@
+"""The one model of the target: a warp, the joint GP, and the members that guard against it."""
