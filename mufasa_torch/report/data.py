@@ -4,10 +4,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from mufasa_torch.campaign.gaps import NOT_MEASURED, PENDING
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.screening import is_wild, wild_values
 from mufasa_torch.campaign.wording import cell, counted, joined, number
-from mufasa_torch.report.parts import Answer, Grid, Tone
+from mufasa_torch.report.parts import Answer, Grid, Tone, amount, spend_heading
 from mufasa_torch.report.review import Review
 from mufasa_torch.report.review.surprises import ROWS_FOR_EACH_SUSPECT
 from mufasa_torch.report.review.worth import FEWEST_PAIRS, Worth, judge_source
@@ -64,7 +65,13 @@ def which_sources(review: Review) -> Answer:
             f"It takes {FEWEST_PAIRS} results of a source, and as many of the target that differ."
         )
     headings = [f"correlation in {name}" for name in spec.outcomes]
-    header = ["", "verdict", "runs", "spend", *(headings if len(tables) > 1 else ["correlation"])]
+    header = [
+        "",
+        "verdict",
+        "runs",
+        spend_heading(spec),
+        *(headings if len(tables) > 1 else ["correlation"]),
+    ]
     is_wasteful = min(worths.values()) <= Worth.TOO_DEAR
     is_open = min(worths.values()) < Worth.EARNS
     tone: Tone = "warning" if is_wasteful else "open" if is_open else "good"
@@ -86,8 +93,9 @@ def doubts(review: Review) -> dict[Run, str]:
         for run, expected in review.surprises(outcome):
             y = run.values[outcome] or 0.0
             found[run] = (
-                f"{name} = {cell(y)}, where the other runs predict about "
-                f"{number(expected, apart=abs(y - expected))}. It may be an error, noise or a "
+                f"{name} = {amount(spec, name, cell(y))}, where the other runs predict about "
+                f"{amount(spec, name, number(expected, apart=abs(y - expected)))}. "
+                "It may be an error, noise or a "
                 "sharp feature. The model still uses it, so take it out if it is wrong."
             )
     return {run: found[run] for run in review.told if run in found}
@@ -108,7 +116,12 @@ def which_rows(review: Review, found: Mapping[Run, str], labels: Mapping[Run, st
         grounds.append(f"Outside the bounds or input constraints, yet used: {named(outside)}.")
     if failed := [run for run in review.told if run.status == "failed" and run not in found]:
         grounds.append(f"{counted(len(failed), 'run')} failed: {named(failed)}.")
-    counts = np.bincount(review.sources[~review.failed], minlength=len(review.spec.sources))
+    for gap, words in ((PENDING, "is still pending"), (NOT_MEASURED, "was not measured")):
+        for at, name in enumerate(review.spec.outcomes):
+            if rows := [run for run in review.told if run.gap(at) == gap]:
+                grounds.append(f"In {named(rows)}, {name} {words}. That is no failure.")
+    has_result = ~np.isnan(review.values).all(axis=1)
+    counts = np.bincount(review.sources[has_result], minlength=len(review.spec.sources))
     few = np.flatnonzero((counts > 0) & (counts < ROWS_FOR_EACH_SUSPECT))
     if len(few):
         names = joined(review.spec.source_names[at] for at in few)

@@ -7,9 +7,12 @@ import numpy as np
 from mufasa_torch.campaign.request import read_request
 from mufasa_torch.campaign.wording import counted, joined, number, percent
 from mufasa_torch.optim.stopping import is_settled
-from mufasa_torch.report.parts import Answer
-from mufasa_torch.report.results import FEWEST_TO_CHECK, is_overconfident
+from mufasa_torch.report.parts import Answer, amount
+from mufasa_torch.report.results import FEWEST_TO_CHECK, is_overconfident, reference
 from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.reach import Shortfall, find_shortfall
+from mufasa_torch.report.review.untested import untested_inputs
+from mufasa_torch.report.threshold import misjudged
 
 # Without a tolerance: of the gap from a typical design to the best, and of a fit's spread.
 _SHARE_OF_GAP, _SHARE_OF_SPREAD = 0.02, 0.05
@@ -27,11 +30,15 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
         lack = "feasible result" if review.has_models else lack
         failures = 0 if count else int(review.failed[review.sources == spec.target_id].sum())
         advice = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
+        if awaited := sum(run.source == spec.target_id for run in ledger.waiting()):
+            advice.append(f"It has {counted(awaited, 'run')} with results pending.")
         return Answer(f"Yes: the target has no {lack} yet.", advice, tone="open")
-    choice, pending = review.planner.preview(allowance), len(ledger.having("pending"))
+    choice, pending = review.planner.preview(allowance), len(ledger.waiting())
     if choice is None:
         return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")
     source = f"The source to run next is {spec.source_names[choice.run.source]}."
+    if shortfall := find_shortfall(review):
+        return _short_of_the_reference(review, shortfall, source)
     if math.isnan(gain := choice.proposal.expected_gain()):
         return Answer(f"Yes: {choice.proposal.reason}.", [source], tone="open")
     if math.isinf(gain):
@@ -46,7 +53,28 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
     if tone == "good" and (count < FEWEST_TO_CHECK or is_overconfident(review)):
         doubt = "rests on few results" if count < FEWEST_TO_CHECK else "has been too sure before"
         verdict, tone = f"Perhaps: the model sees little left to gain, but it {doubt}.", "open"
+    untested = {at for each in range(len(spec.outcomes)) for at in untested_inputs(review, each)}
+    if untested and tone != "open":
+        names = joined(spec.input_names[at] for at in sorted(untested))
+        verdict = f"Yes, to try {names} on the target: the model sees little else left to gain."
+        tone = "open"
     return Answer(verdict, [" ".join([*grounds, *[source] * (tone != "good")])], tone=tone)
+
+
+def _short_of_the_reference(review: Review, shortfall: Shortfall, source: str) -> Answer:
+    """The gain is then next to nothing, however much of the front is still to be found."""
+    why = "Only designs that beat it count as a gain, so a small gain is no sign of convergence."
+    if (
+        not shortfall.is_out_of_reach
+        or len(review.rows(review.spec.target_id, 0)) < FEWEST_TO_CHECK
+    ):
+        return Answer(f"Yes: no run beats {reference(review)} yet.", [why, source], tone="open")
+    cause = "Each of its values may be reached alone, but the model expects no design to beat all."
+    if shortfall.alone:
+        cause = f"The model expects no design to reach it in {joined(shortfall.alone)}."
+    advice = "Loosen reference_point or leave it out, or widen the bounds."
+    verdict = f"Not as it is set up: {reference(review)} looks out of reach."
+    return Answer(verdict, [cause, why, advice], tone="warning")
 
 
 def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pending: int) -> Answer:
@@ -59,14 +87,15 @@ def _for_an_optimum(review: Review, gain: float, tolerance: float | None, pendin
     if not pending or _foreseen_gain(review) > tolerance:
         gain = max(gain, _foreseen_gain(review))
     units = "hypervolume" if spec.goals.has_front else spec.response
-    expected = f"one more run of the target is expected to gain up to {number(gain, 2)} in {units}"
-    bar = f"A gain is taken to matter from {number(tolerance, 2)}, which is {origin}."
+    most, least = (amount(spec, units, number(y, 2)) for y in (gain, tolerance))
+    expected = f"one more run of the target is expected to gain up to {most} in {units}"
+    bar = f"A gain is taken to matter from {least}, which is {origin}."
     if gain > tolerance:
         return Answer(f"Yes: {expected}.", [bar], tone="open")
     beyond = f" beyond the {counted(pending, 'pending run')}" if pending else ""
     if is_done:
         lead = f"Not{beyond}" if pending else "No"
-        verdict = f"{lead}: a further gain of {number(tolerance, 2)} in {units} is very unlikely."
+        verdict = f"{lead}: a further gain of {least} in {units} is very unlikely."
         limit = "A narrow optimum of which no source has shown a sign would be missed."
         return Answer(verdict, [f"By the model, {expected}.", bar, limit], tone="good")
     grounds = [bar, "One of that size cannot be ruled out."]
@@ -95,11 +124,11 @@ def _foreseen_gain(review: Review) -> float:
 def _for_a_threshold(review: Review, tolerance: float | None) -> Answer:
     share, bar = review.misjudged_share(), tolerance or _SHARE_OF_DOMAIN
     origin = ", which is your tolerance" * (tolerance is not None)
-    grounds = [f"That is taken to matter from {percent(bar)}{origin}."]
-    claim = f"about {percent(share)} of the domain is expected to be put on the wrong side"
+    grounds = [f"That is taken to matter from {number(100 * bar)} %{origin}."]
+    claim = misjudged(review)
     if share > bar:
         return Answer(f"Yes: {claim}.", grounds, tone="open")
-    return Answer(f"No: only {claim}.", grounds, tone="good")
+    return Answer(f"No: {claim}.", grounds, tone="good")
 
 
 def _for_a_fit(review: Review, tolerance: float | None) -> Answer:
@@ -108,9 +137,10 @@ def _for_a_fit(review: Review, tolerance: float | None) -> Answer:
     for at, name in enumerate(review.spec.outcomes):
         error, spread = review.predicted_error(at), review.predictions(at)["mean"].std()
         bar = _SHARE_OF_SPREAD * spread if tolerance is None else tolerance
+        found, least = (amount(review.spec, name, number(y, 2)) for y in (error, bar))
         grounds.append(
-            f"The predicted error in {name} is {number(error, 2)}. It is taken to matter from "
-            f"{number(bar, 2)}, which is {share if tolerance is None else 'your tolerance'}."
+            f"The predicted error in {name} is {found}. It is taken to matter from "
+            f"{least}, which is {share if tolerance is None else 'your tolerance'}."
         )
         if error > bar:
             short.append(name)

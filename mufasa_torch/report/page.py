@@ -1,6 +1,7 @@
 """Putting the page together, and writing it."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from importlib.resources import files
 from itertools import combinations
 from pathlib import Path
@@ -10,14 +11,17 @@ from jinja2 import Environment, StrictUndefined
 
 from mufasa_torch import __version__
 from mufasa_torch.campaign import views
+from mufasa_torch.campaign.gaps import status_column
 from mufasa_torch.campaign.record import Run
-from mufasa_torch.campaign.wording import cell
+from mufasa_torch.campaign.specs import Input, Spec
+from mufasa_torch.campaign.wording import cell, joined
 from mufasa_torch.report import data, outlook, results
 from mufasa_torch.report.charts import progress, trust
 from mufasa_torch.report.charts.chart import Chart
 from mufasa_torch.report.charts.contour import contour, default_plane
 from mufasa_torch.report.charts.slices import slices
 from mufasa_torch.report.images import render
+from mufasa_torch.report.parts import amount
 from mufasa_torch.report.review import Review
 from mufasa_torch.utils.atomic import write_atomically
 
@@ -36,7 +40,9 @@ def write_report(
         raise ValueError(f"There are {len(names)} row_labels for {len(review.told)} observations.")
     labels = dict(zip(review.told, map(str, names), strict=True))
     spec, doubts = review.spec, data.doubts(review)
-    if not spec.goals.has_optimum:
+    if spec.goals.threshold is not None:
+        answers = {"What lies above and below?": results.what_is_learned(review)}
+    elif not spec.goals.has_optimum:
         answers = {"What has been learned?": results.what_is_learned(review)}
     else:
         answers = {"What is the best design?": results.best_design(review, labels)}
@@ -52,12 +58,14 @@ def write_report(
     template = environment.from_string(files(__package__).joinpath("page.html").read_text("utf-8"))
     page = template.render(
         spec=spec,
-        totals=views.totals(review.ledger),
+        aim=_aim(spec),
+        totals=amount(spec, "cost", views.totals(review.ledger)),
+        notes=review.ledger.notes,
         answers=answers,
         pictures=[render(chart) for chart in _charts(review)],
         outcomes_drawn=_MOST_OUTCOMES_DRAWN,
         runs=_runs(review, labels, doubts),
-        inputs=[views.describe_input(item) for item in spec.inputs],
+        inputs=[_describe(spec, item) for item in spec.inputs],
         candidates=len(review.ledger.pool or ()),
         version=__version__,
     )
@@ -72,6 +80,18 @@ def check_destination(path: Path) -> None:
         with path.open("rb") as file:
             if not _DOCTYPE.startswith(file.read(len(_DOCTYPE)).lower()):
                 raise ValueError(f"{path} is not a web page, so a report does not replace it.")
+
+
+def _aim(spec: Spec) -> str:
+    words = spec.goals.in_words()
+    return words if spec.goals.threshold is None else amount(spec, spec.response, words)
+
+
+def _describe(spec: Spec, item: Input) -> str:
+    name = spec.with_unit(item.name)
+    if item.type == "values":
+        return f"{name} among {joined(map(cell, item.values), 12)}"
+    return views.describe_input(replace(item, name=name))
 
 
 def _charts(review: Review) -> Iterator[Chart]:
@@ -112,6 +132,10 @@ def _runs(review: Review, labels: Mapping[Run, str], doubts: Mapping[Run, str]) 
     kept = sorted(range(len(runs)), key=interest)[-MOST_RUNS_LISTED:]
     shown = [runs[at] for at in sorted(kept)]
     frame = ledger.frame(shown, results=True).drop(columns="failed")
+    frame = frame.drop(columns=list(map(status_column, spec.outcomes)), errors="ignore")
+    for at, name in enumerate(spec.outcomes):  # An empty cell would not say why it is empty.
+        told = zip(shown, frame[name], strict=True)
+        frame[name] = [cell(y) or run.gap(at) for run, y in told]
     reasons = frame.pop("failure_reason") if "failure_reason" in frame else [None] * len(shown)
     first = ["source", *spec.outcomes]
     columns = [*first, *(name for name in frame.columns if name not in first)]
@@ -121,10 +145,12 @@ def _runs(review: Review, labels: Mapping[Run, str], doubts: Mapping[Run, str]) 
         state: str = "suspect" if run in doubts else "" if run.status == "done" else run.status
         if not state and run in leaders:
             state = "front" if spec.goals.has_front else "best"
+        if not state and run.is_waiting:
+            state = "pending"
         why = cell(reason) if state == "failed" else ""
         rows.append((labels.get(run, ""), state, list(map(cell, values)), why))
     return {
-        "header": columns[:_MOST_COLUMNS],
+        "header": list(map(spec.with_unit, columns[:_MOST_COLUMNS])),
         "rows": rows,
         "count": len(runs),
         "hidden_columns": len(columns[_MOST_COLUMNS:]),

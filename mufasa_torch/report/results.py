@@ -8,8 +8,11 @@ from scipy.stats import binom
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.views import why_no_best
 from mufasa_torch.campaign.wording import cell, counted, joined, number, percent
-from mufasa_torch.report.parts import Answer, Grid
+from mufasa_torch.report import threshold
+from mufasa_torch.report.parts import Answer, Grid, Tone, amount
 from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.reach import find_shortfall
+from mufasa_torch.report.review.untested import untested_caveat
 
 FEWEST_TO_CHECK = 5
 _MOST_DESIGNS = 10
@@ -27,14 +30,18 @@ def best_design(review: Review, labels: Mapping[Run, str]) -> Answer:
         if len(shown) < len(front):
             grounds.append(f"These {len(shown)} are spread along the front.")
         verdict = f"The front has {counted(len(front), 'design')} to choose from."
-        return Answer(verdict, grounds, Grid(["row", *_design(review, front[0])], rows))
+        table = Grid(["row", *_design(review, front[0])], rows)
+        if find_shortfall(review):
+            size = counted(len(front), "design")
+            verdict = f"The front has {size}, but none beats {reference(review)}."
+            return Answer(verdict, grounds, table, "warning")
+        return Answer(verdict, grounds, table)
 
     columns, grounds = {}, []
     if front:
         best = front[0]
-        verdict = (
-            f"The best {spec.response} so far is {cell(best.value(0))}, in row {labels[best]}."
-        )
+        value = amount(spec, spec.response, cell(best.value(0)))
+        verdict = f"The best {spec.response} so far is {value}, in row {labels[best]}."
         columns["best run"] = _design(review, best)
         if any(
             each.run is best for at in range(len(spec.outcomes)) for each in review.surprises(at)
@@ -57,50 +64,62 @@ def best_design(review: Review, labels: Mapping[Run, str]) -> Answer:
     return Answer(verdict, grounds, table, "plain" if front else "open")
 
 
+def reference(review: Review) -> str:
+    spec = review.spec
+    levels = (f"{name} {amount(spec, name, f'{y:g}')}" for name, y in spec.goals.reference.items())
+    return f"the reference point ({', '.join(levels)})"
+
+
 def what_is_learned(review: Review) -> Answer:
     if not review.has_models:
         return _waiting(review)
-    spans, grounds = [], []
-    for outcome, name in enumerate(review.spec.outcomes):
+    spec, spans, grounds = review.spec, [], []
+    for outcome, name in enumerate(spec.outcomes):
         mean, found = review.predictions(outcome)["mean"], review.importance(outcome)
         low, high = (number(end, apart=np.ptp(mean)) for end in (mean.min(), mean.max()))
         if np.ptp(mean) <= _ROUNDING * np.abs(mean).max():
-            spans.append(f"{name} is {number(mean[0], 6)} everywhere")
+            spans.append(f"{name} is {amount(spec, name, number(mean[0], 6))} everywhere")
             continue
-        spans.append(f"{name} runs from about {low} to {high}")
-        if (level := review.spec.goals.threshold) is not None:
-            spans.append(f"lies above {level:g} in {percent((mean > level).mean())} of the domain")
-        shares = found.alone if found.total is None else found.total
+        spans.append(f"{name} runs from about {low} to {amount(spec, name, high)}")
+        shares = found.shares
         leading = [at for at in found.order[:3] if shares[at] >= 0.1]
         if leading and len(shares) > 1:
             inputs = joined(
                 f"{review.spec.input_names[at]} ({percent(shares[at])})" for at in leading
             )
             grounds.append(f"The inputs with most part in the variance of {name}: {inputs}.")
-    return Answer(f"By the model, {joined(spans)}.", grounds)
+    if spec.goals.threshold is None:
+        return Answer(f"By the model, {joined(spans)}.", grounds)
+    sides = threshold.sides(review, spec.goals.threshold)
+    return sides._replace(grounds=[f"In all, {joined(spans)}.", *grounds, *sides.grounds])
 
 
 def how_sure(review: Review) -> Answer:
     if not review.has_models:
         return _waiting(review)
-    spec, grounds = review.spec, []
+    spec, level = review.spec, review.spec.goals.threshold
+    grounds = [text for at in range(len(spec.outcomes)) for text in untested_caveat(review, at)]
+    tone: Tone = "open" if grounds else "plain"
     results = review.values[review.rows(spec.target_id, 0), 0]
     if len(results) > 1 and not np.ptp(results):
-        return Answer("Not sure yet: all the target's results are equal.", tone="open")
+        return Answer("Not sure yet: all the target's results are equal.", grounds, tone="open")
     if review.optimum:
         point = review.ledger.points([review.optimum])
         found = {name: y[0] for name, y in review.surrogates[0].predict(point, 0.95).items()}
         width = found["upper"] - found["lower"]
         low, high = (number(found[end], apart=width) for end in ("lower", "upper"))
-        claim = f"At the predicted optimum, {spec.response} is {low} to {high} (95 % interval)."
+        span = amount(spec, spec.response, f"{low} to {high}")
+        claim = f"At the predicted optimum, {spec.response} is {span} (95 % interval)."
         if spec.goals.limits:
             chance = min(review.chance_feasible(point)[0], 0.99)
             grounds.append(
                 f"Its chance of meeting {joined(spec.goals.texts)} is {percent(chance)}."
             )
+    elif level is not None:
+        claim = f"{threshold.misjudged(review).capitalize()}."
     else:
         errors = (
-            f"{number(review.predicted_error(at), 2)} in {name}"
+            f"{amount(spec, name, number(review.predicted_error(at), 2))} in {name}"
             for at, name in enumerate(spec.goals.objectives)
         )
         claim = f"Over the domain, predictions should be off by about {joined(errors)}."
@@ -110,10 +129,12 @@ def how_sure(review: Review) -> Answer:
         verdict = f"Not sure yet: {counted(count, 'result')} of the target cannot check the model."
         return Answer(verdict, [claim, *grounds], tone="open")
     grounds += [_check(review, at) for at in range(len(spec.outcomes))]
+    if level is not None:
+        grounds.append(threshold.check_of_sides(review, level))
     if is_overconfident(review):
         verdict = "Less sure than the model says: it misses the target's results too often."
         return Answer(verdict, [claim, *grounds], tone="warning")
-    return Answer(claim, grounds)
+    return Answer(claim, grounds, tone=tone)
 
 
 def _waiting(review: Review) -> Answer:
@@ -124,11 +145,14 @@ def _waiting(review: Review) -> Answer:
 
 def _check(review: Review, outcome: int) -> str:
     held = review.surrogates[outcome].held_out
+    name = review.spec.outcomes[outcome]
+    miss, spread = (
+        amount(review.spec, name, number(y, 2)) for y in (held.rmse, held.observed.std())
+    )
     return (
         f"Predicted from the other runs, {held.is_covered.sum():,} of the target's "
-        f"{len(held.observed):,} values of {review.spec.outcomes[outcome]} lie within their 95 % "
-        f"intervals. The typical miss is {number(held.rmse, 2)}, against a spread of "
-        f"{number(held.observed.std(), 2)}."
+        f"{len(held.observed):,} values of {name} lie within their 95 % "
+        f"intervals. The typical miss is {miss}, against a spread of {spread}."
     )
 
 
@@ -153,4 +177,4 @@ def _design(review: Review, run: Run) -> dict[str, str]:
     for item, x in zip(review.spec.inputs, review.space.named(point[0]).values(), strict=True):
         is_free = run.status == "pending" and not (pool or item.step) and isinstance(x, float)
         design[item.name] = number(x, 4, apart=(item.high - item.low) / 100) if is_free else cell(x)
-    return design
+    return {review.spec.with_unit(name): text for name, text in design.items()}

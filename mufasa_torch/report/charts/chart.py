@@ -113,11 +113,24 @@ def log_axis(ax: Axes, which: Literal["x", "y"], low: float, high: float) -> Non
     axis.set_minor_formatter(NullFormatter())
 
 
-def input_axis(ax: Axes, which: Literal["x", "y"], item: Input) -> None:
+def axis_label(spec: Spec, name: str, text: str = "{}", longest: int = 28) -> str:
+    """`text` with a name in it, and then that name's unit, which no shortening may cut off."""
+    label, unit = text.replace("{}", literal(name, longest)), spec.with_unit(name)[len(name) + 1 :]
+    gap = "\n" if len(label) + len(unit) > longest else " "
+    return f"{label}{gap}{literal(unit)}" if unit else label
+
+
+def is_logarithmic(item: Input) -> bool:
+    """Whether an input is drawn so. Listed values often grow by factors."""
+    return item.type == "log" or (item.type == "values" and 0 < 20 * item.low < item.high)
+
+
+def input_axis(ax: Axes, which: Literal["x", "y"], spec: Spec, column: int) -> None:
     """Name an axis after an input, and give it that input's scale or categories."""
-    ax.set(**{f"{which}label": literal(item.name, 28)})
+    item = spec.inputs[column]
+    ax.set(**{f"{which}label": axis_label(spec, item.name)})
     axis = getattr(ax, f"{which}axis")
-    if item.type == "log":
+    if is_logarithmic(item):
         log_axis(ax, which, item.low, item.high)
     elif item.type == "categories":
         places = range(0, len(item.values), math.ceil(len(item.values) / _MOST_CATEGORY_TICKS))
@@ -129,6 +142,11 @@ def input_axis(ax: Axes, which: Literal["x", "y"], item: Input) -> None:
         ax.set(**{f"{which}lim": (-0.5, len(item.values) - 0.5)})
     else:
         axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10], integer=item.type == "integer"))
+    if item.type == "values":
+        values = np.array(item.values, dtype=float)
+        spots = np.log(values) if is_logarithmic(item) else values
+        if (np.diff(spots) >= np.ptp(spots) / 8).all():  # There is room to name each.
+            axis.set_ticks(values, [f"{x:g}" for x in values])
 
 
 def write_across(ax: Axes, text: str) -> None:

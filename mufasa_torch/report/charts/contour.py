@@ -16,11 +16,14 @@ from matplotlib.ticker import MaxNLocator, NullFormatter
 from numpy import ndarray
 from scipy.ndimage import binary_dilation
 
-from mufasa_torch.plots.style import literal
+from mufasa_torch.campaign.gaps import NOT_MEASURED, PENDING
+from mufasa_torch.report.charts import boundary
 from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
+    axis_label,
     input_axis,
+    is_logarithmic,
     is_skewed,
     styles_of,
     thinned,
@@ -71,18 +74,20 @@ def contour(review: Review, outcome: int, columns: Sequence[int] | None, focus: 
         caption = "Colour is the target's prediction."
         if held := holding(review, focus, [columns]):
             caveats += [*held, "The runs are drawn whatever their other inputs were."]
+    if _threshold(review, outcome) is not None:
+        caption += " Red is above the threshold, and blue below."
     if not has_model:
         caption = "Where the runs are."
         caveats.append(f"The target, {spec.target}, has no result yet, so nothing is predicted.")
 
     def panel(ax: Axes) -> None:
-        input_axis(ax, "x", spec.inputs[columns[0]])
-        input_axis(ax, "y", spec.inputs[columns[1]])
+        input_axis(ax, "x", spec, columns[0])
+        input_axis(ax, "y", spec, columns[1])
         ax.use_sticky_edges = False
         ax.margins(0.025)
         if colors := surface(ax):
             bar = ax.figure.colorbar(colors, cax=ax.inset_axes((1.03, 0, 0.04, 1)), format="%.4g")
-            bar.set_label(literal(f"predicted {spec.outcomes[outcome]}"))
+            bar.set_label(axis_label(spec, spec.outcomes[outcome], "predicted {}", 40))
             bar.minorformatter = NullFormatter()
             bar.outline.set_visible(False)
         for points, look in marks:
@@ -112,12 +117,21 @@ def _marks(review: Review, outcome: int) -> list[tuple[ndarray, dict[str, Any]]]
     partial_runs = [run for run in review.ledger.setbacks() if run.status == "done"]
     lacking = failed | {"label": "lacks an outcome", "marker": "P", "zorder": 5}
     marks.append((review.ledger.points(partial_runs), lacking))
-    marks.append((review.ledger.points(review.ledger.having("pending")), pending | {"zorder": 5}))
+    unmeasured = {"label": "not measured", "marker": "s", "mfc": "none", "mec": "0.4"}
+    for gap, style in ((PENDING, pending), (NOT_MEASURED, unmeasured)):
+        runs = [run for run in review.ledger.runs if run.gap(outcome) == gap]
+        marks.append((review.ledger.points(runs), style | {"zorder": 5}))
     return [(points, look) for points, look in marks if len(points)]
+
+
+def _threshold(review: Review, outcome: int) -> float | None:
+    return review.spec.goals.threshold if outcome == 0 else None
 
 
 def _coloring(review: Review, outcome: int, values: ndarray) -> dict[str, Any]:
     """Dark is good, where there is a good."""
+    if (level := _threshold(review, outcome)) is not None:
+        return boundary.two_sided(values, level)
     norm = LogNorm() if is_skewed(values) else Normalize()
     return {"cmap": _COLORS if _sign(review, outcome) > 0 else _COLORS.reversed(), "norm": norm}
 
@@ -138,7 +152,10 @@ def _candidates(
     if not surrogate.has_model:
         ax.scatter(*points[:, columns].T, color="0.9", **look)
         return None
-    mean = surrogate.predict(points)["mean"]
+    predicted = surrogate.predict(points)
+    mean = predicted["mean"]
+    if _threshold(review, outcome) is not None:
+        boundary.mark_undecided(ax, points[:, columns], predicted["chance_above"])
     coloring = _coloring(review, outcome, mean)
     order = np.argsort(_sign(review, outcome) * mean)  # The best on top.
     for region, flags in mark_regions(review, Section([], points, np.isfinite(mean))).items():
@@ -167,27 +184,42 @@ def _surface(
     ax.autoscale_view()
     if not (review.surrogates[outcome].has_model and section.allowed.any()):
         return None
-    mean = review.surrogates[outcome].predict(section.points[section.allowed])["mean"]
-    values = np.full(len(section.points), np.nan)
-    values[section.allowed] = mean
-    grid, coloring = values.reshape(len(x), len(y)).T, _coloring(review, outcome, mean)
-    if (level := review.spec.goals.threshold) is not None and mean.min() < level < mean.max():
-        ax.contour(x, y, grid, [level], colors=ACCENT, linewidths=2, zorder=2)
-        ax.plot([], [], color=ACCENT, lw=2, label=f"crosses {level:g}")
+    predicted = review.surrogates[outcome].predict(section.points[section.allowed])
+
+    def on_grid(name: str) -> ndarray:
+        values = np.full(len(section.points), np.nan)
+        values[section.allowed] = predicted[name]
+        return values.reshape(len(x), len(y)).T
+
+    mean, grid = predicted["mean"], on_grid("mean")
+    coloring, level = _coloring(review, outcome, mean), _threshold(review, outcome)
+    if level is not None and is_smooth:
+        boundary.draw_boundary(ax, section.levels, on_grid("chance_above"))
+    elif level is not None:
+        boundary.draw_steps(ax, edges, on_grid("chance_above"))
     if not is_smooth or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
         return ax.pcolormesh(*edges, grid, rasterized=True, **coloring)
     if isinstance(coloring["norm"], LogNorm):
         levels = np.geomspace(mean.min(), mean.max(), _LEVELS + 1)
         levels = np.unique([float(f"{level:.2g}") for level in levels])
         return ax.contourf(x, y, grid.clip(levels[0], levels[-1]), levels, **coloring)
+    if level is not None:  # The colour changes at the threshold itself.
+        levels = level + MaxNLocator(_LEVELS).tick_values(mean.min() - level, mean.max() - level)
+        return ax.contourf(x, y, grid, levels, **coloring)
     return ax.contourf(x, y, grid, locator=MaxNLocator(_LEVELS), **coloring)
 
 
 def _edges(review: Review, column: int, levels: ndarray) -> ndarray:
     """The borders of the cells about an input's levels."""
     middles, ends = (levels[1:] + levels[:-1]) / 2, levels[[0, -1]]
+    item = review.spec.inputs[column]
+    if item.type == "values" and len(levels) > 1:
+        spots = np.log(levels) if is_logarithmic(item) else levels
+        spots = np.pad(spots, 1, mode="reflect", reflect_type="odd")
+        edges = (spots[1:] + spots[:-1]) / 2
+        return np.exp(edges) if is_logarithmic(item) else edges
     if review.space.is_discrete[column]:
-        ends = ends + np.array([-0.5, 0.5]) * (review.spec.inputs[column].step or 1.0)
+        ends = ends + np.array([-0.5, 0.5]) * (item.step or 1.0)
     return np.concatenate([ends[:1], middles, ends[1:]])
 
 

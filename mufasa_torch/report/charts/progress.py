@@ -13,6 +13,7 @@ from mufasa_torch.plots.style import literal
 from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
+    axis_label,
     is_skewed,
     log_axis,
     styles_of,
@@ -20,6 +21,7 @@ from mufasa_torch.report.charts.chart import (
     thinning,
     write_across,
 )
+from mufasa_torch.report.parts import spend_heading
 from mufasa_torch.report.review import Review
 
 _INFEASIBLE: dict[str, Any] = {"marker": "x", "color": "0.55", "label": "infeasible"}
@@ -30,7 +32,9 @@ def convergence(review: Review) -> Chart:
     if spec.goals.has_front:
         raise ValueError("Several objectives have no one best: plot the 'front' instead.")
     if not spec.goals.has_optimum:
-        raise ValueError("A fit has no best result to converge on: plot its 'accuracy' instead.")
+        goal, kind = ("fit", "accuracy") if spec.goal == "fit" else ("threshold", "contour")
+        kind = "slices" if kind == "contour" and len(spec.inputs) == 1 else kind
+        raise ValueError(f"A {goal} has no best result to converge on: plot its {kind!r} instead.")
     if review.ledger.best() is None:
         raise ValueError(
             "Convergence needs an optimisation and an observation of the target within the "
@@ -49,7 +53,8 @@ def convergence(review: Review) -> Chart:
                 ax.plot(spent[own], y[own], ls="", ms=4.5, **look)
         if is_skewed(y[rows]):
             log_axis(ax, "y", y[rows].min(), y[rows].max())
-        ax.set(xlabel="cost", ylabel=literal(f"best {spec.response} of {spec.target}", 44))
+        ax.set_xlabel(axis_label(spec, "cost"))
+        ax.set_ylabel(axis_label(spec, spec.response, f"best {{}} of {literal(spec.target, 20)}"))
         ax.set_xlim(left=0)
         ax.grid(alpha=0.25)
 
@@ -82,7 +87,12 @@ def front(review: Review, first: int = 0, second: int = 1) -> Chart:
             ax.step(*line.T, where=where, color=ACCENT, lw=1, alpha=0.5)
         if not len(rows):
             write_across(ax, "The target has no result yet.")
-        ax.set(xlabel=literal(goals[first][0]), ylabel=literal(goals[second][0]))
+        names = goals[first][0], goals[second][0]
+        for line_at, name in zip((ax.axvline, ax.axhline), names, strict=True):
+            if name in spec.goals.reference:
+                line_at(spec.goals.reference[name], color="0.3", ls="--", lw=1, label="reference")
+        ax.set_xlabel(axis_label(spec, names[0], longest=40))
+        ax.set_ylabel(axis_label(spec, names[1], longest=40))
         ax.grid(alpha=0.25)
 
     caveats = thinning(
@@ -111,7 +121,7 @@ def spend(review: Review) -> Chart:
         names = [literal(review.spec.source_names[source], 22) for source in styles]
         ax.set_yticks(range(len(styles)), names)
         ax.set(xlim=(0, 1.55 * accounts["spend"].max() or 1), ylim=(len(styles) - 0.4, -0.6))
-        ax.set_xlabel("spend")
+        ax.set_xlabel(literal(spend_heading(review.spec)))
 
     height = max(2.4, 1.3 + 0.3 * len(styles))
     return Chart("Spend by source", [panel], "Pending runs are not counted.", height=height)

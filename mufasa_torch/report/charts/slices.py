@@ -10,10 +10,11 @@ from numpy import ndarray
 
 from mufasa_torch.campaign.space import ROUNDING_TOLERANCE
 from mufasa_torch.campaign.wording import joined
-from mufasa_torch.plots.style import SourceStyle, literal
+from mufasa_torch.plots.style import SourceStyle
 from mufasa_torch.report.charts.chart import (
     ACCENT,
     Chart,
+    axis_label,
     input_axis,
     is_skewed,
     log_axis,
@@ -24,6 +25,7 @@ from mufasa_torch.report.charts.chart import (
 from mufasa_torch.report.charts.regions import REGIONS, holding, mark_regions
 from mufasa_torch.report.review.overview import Focus, Review
 from mufasa_torch.report.review.sections import Section, cut
+from mufasa_torch.report.review.untested import untested_caveat
 
 MOST_PANELS = 20
 _POINTS = 101
@@ -67,6 +69,7 @@ def slices(review: Review, outcome: int, columns: Sequence[int] | None, focus: F
     if len(spec.inputs) == 1:
         caveats += thinning((f"runs of {spec.source_names[s]}", len(runs[s])) for s in runs)
     caveats += holding(review, focus, [[column] for column in columns])
+    caveats += untested_caveat(review, outcome)
     if bounded := [
         spec.source_names[s] for s in runs if s != spec.target_id and spec.sources[s].bounds
     ]:
@@ -178,9 +181,9 @@ def _draw(
         )
         heights = np.append(heights, limit)
 
-    input_axis(ax, "x", item)
+    input_axis(ax, "x", spec, column)
     _shade(review, found.section, is_category, ax)
-    ax.set_ylabel(literal(name, 28))
+    ax.set_ylabel(axis_label(spec, name))
     if is_skewed(heights):
         log_axis(ax, "y", heights.min(), heights.max())
     if len(heights):  # The same in every panel, so that their slopes can be compared.

@@ -12,6 +12,7 @@ from mufasa_torch.plots import plot_latent_map
 from mufasa_torch.plots.style import literal
 from mufasa_torch.report.charts.chart import (
     Chart,
+    axis_label,
     is_skewed,
     log_axis,
     styles_of,
@@ -20,6 +21,7 @@ from mufasa_torch.report.charts.chart import (
     write_across,
 )
 from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.untested import untested_caveat, untested_inputs
 from mufasa_torch.report.review.worth import pair_up
 
 _MOST_BARS = 20
@@ -44,11 +46,14 @@ def accuracy(review: Review, outcome: int) -> Chart:
         both = np.append(held.observed, held.predicted)
         ends = both.min(), both.max()
         ax.plot(ends, ends, color="0.6", ls="--", lw=1, zorder=1, label="exact")
+        if (level := spec.goals.threshold) is not None and outcome == 0:
+            ax.axvline(level, color="0.3", ls=":", lw=1)
+            ax.axhline(level, color="0.3", ls=":", lw=1, label="threshold")
         if is_skewed(both):
             log_axis(ax, "x", *ends)
             log_axis(ax, "y", *ends)
-        ax.set_xlabel(literal(f"observed {name}"))
-        ax.set_ylabel("predicted from the other runs")
+        ax.set_xlabel(axis_label(spec, name, "observed {}", 40))
+        ax.set_ylabel(axis_label(spec, name, "predicted from the other runs"))
 
     return Chart(
         f"Predicted against observed {name}",
@@ -85,7 +90,8 @@ def agreement(review: Review, outcome: int) -> Chart:
         else:
             write_across(ax, "too few results")
             ax.set(xticks=[], yticks=[])
-        ax.set(xlabel=literal(spec.source_names[source], 28), ylabel=literal(spec.target, 28))
+        ax.set_xlabel(axis_label(spec, name, literal(spec.source_names[source], 28)))
+        ax.set_ylabel(axis_label(spec, name, literal(spec.target, 28)))
 
     return Chart(
         f"Each source's {name} against the target's",
@@ -98,7 +104,8 @@ def agreement(review: Review, outcome: int) -> Chart:
 
 def importance(review: Review, outcome: int) -> Chart:
     spec, found = review.spec, review.importance(outcome)
-    order, caveats = found.order[:_MOST_BARS], []
+    order, caveats = found.order[:_MOST_BARS], untested_caveat(review, outcome)
+    untested = untested_inputs(review, outcome)
     if len(order) < len(spec.inputs):
         caveats.append(f"These are the {len(order)} most important of {len(spec.inputs)} inputs.")
     if review.ledger.pool or spec.input_constraints:
@@ -116,7 +123,8 @@ def importance(review: Review, outcome: int) -> Chart:
         longest = bars(found.alone, _BLUE, "alone", 2)
         if found.total is not None:
             longest = bars(found.total, _PALE_BLUE, "with its interactions", 1)
-        ax.bar_label(longest, fmt="{:.0%}", padding=3, fontsize="small")
+        texts = ["unknown" if at in untested else f"{found.shares[at]:.0%}" for at in order]
+        ax.bar_label(longest, texts, padding=3, fontsize="small")
         ax.set_yticks(places, [literal(spec.input_names[at], 22) for at in order])
         ax.set(ylim=(len(order) - 0.4, -0.6), xlim=(0, 1.15 * max(*longest.datavalues, 0.1)))
         ax.set_xlabel(f"share of the variance of {literal(spec.outcomes[outcome], 20)}")

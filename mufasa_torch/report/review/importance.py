@@ -26,10 +26,14 @@ class Importance(NamedTuple):
     total: ndarray | None
 
     @property
+    def shares(self) -> ndarray:
+        """The fuller of the two."""
+        return self.alone if self.total is None else self.total
+
+    @property
     def order(self) -> list[int]:
         """The inputs, from the most important on."""
-        shares = self.alone if self.total is None else self.total
-        return np.argsort(-shares, kind="stable").tolist()
+        return np.argsort(-self.shares, kind="stable").tolist()
 
 
 def weigh_inputs(surrogate: Surrogate, sample: ndarray) -> Importance:

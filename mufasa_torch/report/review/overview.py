@@ -15,6 +15,7 @@ from mufasa_torch.report.review.importance import Importance, weigh_inputs
 from mufasa_torch.report.review.surprises import Surprise, find_surprises
 from mufasa_torch.utils.designs import sobol_points
 
+SURE = 0.95  # The chance from which a side of a threshold counts as known.
 _SAMPLE_SIZE = 1024
 
 
@@ -123,7 +124,16 @@ class Review:
         if self.spec.goals.has_front and (front := self.ledger.front()):
             return Focus(self.ledger.points(front)[len(front) // 2], "middle of the front")
         unit = self.space.to_unit(self.sample)
-        point = self.sample[np.linalg.norm(unit - unit.mean(0), axis=1).argmin()]
+        remoteness = np.linalg.norm(unit - unit.mean(0), axis=1)
+        if (level := self.spec.goals.threshold) is not None and self.has_models:
+            # A section through the middle may well miss the boundary.
+            excess = self.surrogates[0].predict(self.sample)["mean"] - level
+            if excess.min() < 0 < excess.max():
+                near = np.argsort(abs(excess))[: len(excess) // 20 + 1]
+                return Focus(
+                    self.sample[near[remoteness[near].argmin()]], "point near the boundary"
+                )
+        point = self.sample[remoteness.argmin()]
         if self.ledger.pool:
             return Focus(point, "most central candidate")
         target = self.spec.sources[self.spec.target_id]

@@ -53,9 +53,11 @@ def followers(space: Space, columns: Sequence[int]) -> ndarray:
 
 
 def _levels(space: Space, through: ndarray, column: int, size: int) -> ndarray:
-    """Evenly spaced values that an input can take, and always all categories."""
+    """Evenly spaced values that an input can take, or all that it lists."""
     if column in space.cat_levels:
         return np.array(space.cat_levels[column], dtype=float)
+    if 0 < len(space.levels.get(column, ())) <= size:
+        return np.array(space.levels[column])
     encoded = np.tile(space.encode(through), (size, 1))
     low, high = space.encode(space.box())[:, column]
     encoded[:, column] = np.linspace(low, high, size)
