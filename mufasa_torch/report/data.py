@@ -44,8 +44,8 @@ def which_sources(review: Review) -> Answer:
                 f"{rho:.2f}" if np.isfinite(rho) and len(review.rows(source, at)) > 1 else ""
                 for at, rho in enumerate(correlations)
             ]
-        done, failed, spend = tables[0].iloc[source][["count", "failed", "spend"]]
-        rows.append([name, words, f"{done + failed:,.0f}", number(spend, 4), *shown])
+        count, spend = np.sum(review.sources == source), tables[0]["spend"].iloc[source]
+        rows.append([name, words, f"{count:,}", number(spend, 4), *shown])
 
     verdicts = [
         f"{lead}: {joined(names)}."

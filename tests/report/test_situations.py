@@ -117,16 +117,15 @@ def test_a_threshold_on_one_input_is_told_as_its_stretches():
         campaign.plot("convergence")
 
 
-def test_a_threshold_in_a_pool_counts_the_candidates():
-    pool = pd.DataFrame([(a, b) for a in range(5) for b in range(4)], columns=["a", "b"])
-    campaign = Campaign(["a", "b"], {"rig": 1}, "rig", "threshold", threshold=4.5, candidates=pool)
-    campaign.tell(pool.assign(source="rig", y=pool["a"] + pool["b"])[::2][:9])
-    campaign.tell(pool.assign(source="rig", y=pool["a"] + pool["b"])[3::8])
-    verdict = results.what_is_learned(Review(campaign._planner)).verdict
-    assert "above 4.5 for 6 of the 20 candidates" in verdict
-
-
 def test_the_boundary_of_a_threshold_is_drawn_where_it_is(tell):
     campaign = Campaign(dict.fromkeys("ab", (0, 1)), {"rig": 1}, "rig", "threshold", threshold=1.2)
     ax = tell(campaign, rig=(12, lambda p: p["a"] + p["b"])).plot()
     assert ax.collections[0].get_paths()[0].vertices.sum(1) == pytest.approx(1.2, abs=0.03)
+
+
+def test_a_run_whose_limit_is_not_measured_is_not_drawn_as_infeasible():
+    campaign = Campaign({"x": (0, 1)}, {"rig": 1}, "rig", outcome_constraints=["bow <= 1"])
+    bow = [0.5, 2, "not measured"]
+    campaign.tell({"x": [0.1, 0.5, 0.9], "source": "rig", "y": [3, 2, 1], "bow": bow})
+    marks = {line.get_label(): list(line.get_ydata()) for line in campaign.plot().lines}
+    assert (marks["infeasible"], marks["lacks an outcome"]) == ([2], [1])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, TwoSlopeNorm
+from matplotlib.colors import CenteredNorm, ListedColormap
 from numpy import ndarray
 
 from mufasa_torch.report.review.overview import SURE
@@ -15,27 +15,31 @@ _COLORS = ListedColormap(colormaps["RdBu_r"](np.linspace(0.2, 0.8, 256)))
 
 
 def two_sided(values: ndarray, level: float) -> dict[str, Any]:
-    """Red above the threshold and blue below, each over its own range."""
-    least = 1e-3 * np.abs(values - level).max() or 1.0
-    ends = min(values.min(), level - least), max(values.max(), level + least)
-    return {"cmap": _COLORS, "norm": TwoSlopeNorm(level, *ends)}
+    """Red above the threshold and blue below."""
+    return {"cmap": _COLORS, "norm": CenteredNorm(level, np.abs(values - level).max() or 1.0)}
 
 
-def draw_boundary(ax: Axes, levels: Sequence[ndarray], chance: ndarray) -> None:
-    """From the `len(y) x len(x)` chances of lying above, at the levels `x` and `y`."""
-    for label, heights, style, width in (
-        ("boundary", [0.5], "-", 2.0),
-        ("sure beyond this", [1 - SURE, SURE], "--", 0.8),
+def draw_boundary(
+    ax: Axes, levels: Sequence[ndarray], excess: ndarray, ends: Sequence[ndarray]
+) -> None:
+    """From the `len(y) x len(x)` excess of the mean over the threshold, and of an interval's ends.
+
+    Chances would not do: they leap from 0 to 1 within a cell, which makes their contours jagged.
+    """
+    for label, grids, style, width in (
+        ("boundary", [excess], "-", 2.0),
+        ("sure beyond this", ends, "--", 0.8),
     ):
-        if met := [each for each in heights if np.nanmin(chance) < each < np.nanmax(chance)]:
-            look: dict[str, Any] = {"colors": "0.15", "linewidths": width, "linestyles": style}
-            ax.contour(*levels, chance, met, zorder=2, **look)
-            ax.plot([], [], color="0.15", lw=width, ls=style, label=label)
+        look: dict[str, Any] = {"colors": "0.15", "linewidths": width, "linestyles": style}
+        for grid in grids:
+            if np.nanmin(grid) < 0 < np.nanmax(grid):
+                ax.contour(*levels, grid, [0], zorder=2, **look)
+                ax.plot([], [], color="0.15", lw=width, ls=style, label=label)
 
 
-def draw_steps(ax: Axes, edges: Sequence[ndarray], chance: ndarray) -> None:
+def draw_steps(ax: Axes, edges: Sequence[ndarray], excess: ndarray) -> None:
     """The same along the borders of cells, for inputs that have nothing between their levels."""
-    (x, y), side = edges, np.sign(chance - 0.5)
+    (x, y), side = edges, np.sign(excess)
     look: dict[str, Any] = {"color": "0.15", "lw": 2, "zorder": 2, "label": "boundary"}
     row, column = np.nonzero(side[:, 1:] * side[:, :-1] < 0)
     if len(row):

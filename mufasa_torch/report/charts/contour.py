@@ -30,7 +30,7 @@ from mufasa_torch.report.charts.chart import (
     thinning,
 )
 from mufasa_torch.report.charts.regions import IMPOSSIBLE, REGIONS, holding, mark_regions
-from mufasa_torch.report.review.overview import Focus, Review
+from mufasa_torch.report.review.overview import SURE, Focus, Review
 from mufasa_torch.report.review.sections import Section, cut
 
 _POINTS = 49
@@ -184,7 +184,9 @@ def _surface(
     ax.autoscale_view()
     if not (review.surrogates[outcome].has_model and section.allowed.any()):
         return None
-    predicted = review.surrogates[outcome].predict(section.points[section.allowed])
+    level = _threshold(review, outcome)
+    interval = None if level is None else 2 * SURE - 1
+    predicted = review.surrogates[outcome].predict(section.points[section.allowed], interval)
 
     def on_grid(name: str) -> ndarray:
         values = np.full(len(section.points), np.nan)
@@ -192,11 +194,12 @@ def _surface(
         return values.reshape(len(x), len(y)).T
 
     mean, grid = predicted["mean"], on_grid("mean")
-    coloring, level = _coloring(review, outcome, mean), _threshold(review, outcome)
+    coloring = _coloring(review, outcome, mean)
     if level is not None and is_smooth:
-        boundary.draw_boundary(ax, section.levels, on_grid("chance_above"))
+        ends = [on_grid(end) - level for end in ("lower", "upper")]
+        boundary.draw_boundary(ax, section.levels, grid - level, ends)
     elif level is not None:
-        boundary.draw_steps(ax, edges, on_grid("chance_above"))
+        boundary.draw_steps(ax, edges, grid - level)
     if not is_smooth or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
         return ax.pcolormesh(*edges, grid, rasterized=True, **coloring)
     if isinstance(coloring["norm"], LogNorm):

@@ -25,6 +25,7 @@ from mufasa_torch.report.parts import spend_heading
 from mufasa_torch.report.review import Review
 
 _INFEASIBLE: dict[str, Any] = {"marker": "x", "color": "0.55", "label": "infeasible"}
+_INCOMPLETE: dict[str, Any] = {"marker": "+", "color": "0.3", "label": "lacks an outcome"}
 
 
 def convergence(review: Review) -> Chart:
@@ -48,7 +49,7 @@ def convergence(review: Review) -> Chart:
         steps = np.append(spent[rows[counts]], spent[-1]), np.append(best, best[-1])
         ax.step(*steps, where="post", color=ACCENT, lw=2, label="best so far")
         feasible = {"marker": "o", "color": "black", "label": f"run of {literal(spec.target, 24)}"}
-        for own, look in ((rows[counts], feasible), (rows[~counts], _INFEASIBLE)):
+        for own, look in ((rows[counts], feasible), *_left_out(review, rows[~counts])):
             if len(own := thinned(own)):
                 ax.plot(spent[own], y[own], ls="", ms=4.5, **look)
         if is_skewed(y[rows]):
@@ -77,7 +78,10 @@ def front(review: Review, first: int = 0, second: int = 1) -> Chart:
         for points, look in (
             (values[leads], best),
             (thinned(values[counts & ~leads]), {"color": "0.3", "label": "dominated", "s": 14}),
-            (thinned(values[~counts]), _INFEASIBLE),
+            *(
+                (review.values[thinned(own)][:, [first, second]], look)
+                for own, look in _left_out(review, rows[~counts])
+            ),
         ):
             if len(points):
                 ax.scatter(*points.T, **look)
@@ -140,6 +144,12 @@ def allocation(review: Review) -> Chart:
         ax.yaxis.set_major_locator(MaxNLocator("auto", integer=True))
 
     return Chart("Runs by source", [panel], "Failed runs are counted, and pending ones are not.")
+
+
+def _left_out(review: Review, rows: ndarray) -> list[tuple[ndarray, dict[str, Any]]]:
+    """Rows that cannot be the best, with their looks. One with a gap may yet prove feasible."""
+    has_gap = np.isnan(review.values[rows]).any(axis=1)
+    return [(rows[~has_gap], _INFEASIBLE), (rows[has_gap], _INCOMPLETE)]
 
 
 def _among(review: Review, rows: ndarray, runs: list[Run]) -> ndarray:
