@@ -30,12 +30,12 @@ def best_design(review: Review, labels: Mapping[Run, str]) -> Answer:
         if len(shown) < len(front):
             grounds.append(f"These {len(shown)} are spread along the front.")
         verdict = f"The front has {counted(len(front), 'design')} to choose from."
-        table = Grid(["row", *_design(review, front[0])], rows)
+        designs = Grid(["row", *_design(review, front[0])], rows)
         if find_shortfall(review):
             size = counted(len(front), "design")
             verdict = f"The front has {size}, but none beats {reference(review)}."
-            return Answer(verdict, grounds, table, "warning")
-        return Answer(verdict, grounds, table)
+            return Answer(verdict, grounds, designs, "warning")
+        return Answer(verdict, grounds, designs)
 
     columns, grounds = {}, []
     if front:

@@ -207,8 +207,8 @@ def _surface(
         levels = np.unique([float(f"{level:.2g}") for level in levels])
         return ax.contourf(x, y, grid.clip(levels[0], levels[-1]), levels, **coloring)
     if level is not None:  # The colour changes at the threshold itself.
-        levels = level + MaxNLocator(_LEVELS).tick_values(mean.min() - level, mean.max() - level)
-        return ax.contourf(x, y, grid, levels, **coloring)
+        steps = MaxNLocator(_LEVELS).tick_values(mean.min() - level, mean.max() - level)
+        return ax.contourf(x, y, grid, np.add(level, steps), **coloring)
     return ax.contourf(x, y, grid, locator=MaxNLocator(_LEVELS), **coloring)
 
 
