@@ -20,27 +20,27 @@ def two_sided(values: ndarray, level: float) -> dict[str, Any]:
 
 
 def draw_boundary(
-    ax: Axes, levels: Sequence[ndarray], excess: ndarray, ends: Sequence[ndarray]
+    ax: Axes, levels: Sequence[ndarray], mean: ndarray, ends: Sequence[ndarray], level: float
 ) -> None:
-    """From the `len(y) x len(x)` excess of the mean over the threshold, and of an interval's ends.
+    """From the `len(y) x len(x)` mean and ends of an interval, each where it crosses `level`.
 
     Chances would not do: they leap from 0 to 1 within a cell, which makes their contours jagged.
     """
     for label, grids, style, width in (
-        ("boundary", [excess], "-", 2.0),
+        (f"crosses {level:g}", [mean], "-", 2.0),
         ("sure beyond this", ends, "--", 0.8),
     ):
         look: dict[str, Any] = {"colors": "0.15", "linewidths": width, "linestyles": style}
         for grid in grids:
-            if np.nanmin(grid) < 0 < np.nanmax(grid):
-                ax.contour(*levels, grid, [0], zorder=2, **look)
+            if np.nanmin(grid) < level < np.nanmax(grid):
+                ax.contour(*levels, grid, [level], zorder=2, **look)
                 ax.plot([], [], color="0.15", lw=width, ls=style, label=label)
 
 
-def draw_steps(ax: Axes, edges: Sequence[ndarray], excess: ndarray) -> None:
+def draw_steps(ax: Axes, edges: Sequence[ndarray], mean: ndarray, level: float) -> None:
     """The same along the borders of cells, for inputs that have nothing between their levels."""
-    (x, y), side = edges, np.sign(excess)
-    look: dict[str, Any] = {"color": "0.15", "lw": 2, "zorder": 2, "label": "boundary"}
+    (x, y), side = edges, np.sign(mean - level)
+    look: dict[str, Any] = {"color": "0.15", "lw": 2, "zorder": 2, "label": f"crosses {level:g}"}
     row, column = np.nonzero(side[:, 1:] * side[:, :-1] < 0)
     if len(row):
         ax.vlines(x[column + 1], y[row], y[row + 1], **look)

@@ -196,10 +196,10 @@ def _surface(
     mean, grid = predicted["mean"], on_grid("mean")
     coloring = _coloring(review, outcome, mean)
     if level is not None and is_smooth:
-        ends = [on_grid(end) - level for end in ("lower", "upper")]
-        boundary.draw_boundary(ax, section.levels, grid - level, ends)
+        ends = [on_grid(end) for end in ("lower", "upper")]
+        boundary.draw_boundary(ax, section.levels, grid, ends, level)
     elif level is not None:
-        boundary.draw_steps(ax, edges, grid - level)
+        boundary.draw_steps(ax, edges, grid, level)
     if not is_smooth or np.ptp(mean) <= 1e-9 * np.abs(mean).max():
         return ax.pcolormesh(*edges, grid, rasterized=True, **coloring)
     if isinstance(coloring["norm"], LogNorm):
