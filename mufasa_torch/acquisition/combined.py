@@ -45,7 +45,7 @@ class LogExpectedGain(DirectScore):
     def with_gradient(self, X: Tensor) -> tuple[Tensor, Tensor]:
         value, *gradients = self._evaluate([part._transform(X) for part in self._parts], True)
         each = [part._untransform(by) for part, by in zip(self._parts, gradients, strict=True)]
-        return value, torch.stack(each).sum(0)
+        return value, sum(each[1:], start=each[0])
 
     def _evaluate(self, rows: list[Tensor], with_gradient: bool) -> list[Tensor]:
         pairs = zip(self._parts, rows, strict=True)
@@ -55,11 +55,13 @@ class LogExpectedGain(DirectScore):
         # Each is `r x H x batch x m`.
         mean, std = (torch.cat(moments, dim=-1).unsqueeze(1) @ self._selection).movedim(-2, 1)
         by_hypothesis, *slopes = self._aims.log_gain(mean, std, self._cells)
-        by_hypothesis = by_hypothesis + self._log_weights
-        value = by_hypothesis.logsumexp(1)
+        value, slope = by_hypothesis[:, 0], torch.stack(slopes)
+        if len(self._log_weights) > 1:
+            by_hypothesis = by_hypothesis + self._log_weights
+            value = torch.logaddexp(*by_hypothesis.unbind(1))
+            slope = slope * (by_hypothesis - value.unsqueeze(1)).exp().unsqueeze(-1)
         if not with_gradient:
             return [value]
-        slope = torch.stack(slopes) * (by_hypothesis - value.unsqueeze(1)).exp().unsqueeze(-1)
         by_member = (slope.movedim(1, -2) @ self._selection.mT).sum(1).split(1, dim=-1)
         return [value, *(pull(*by) for pull, by in zip(pullbacks, by_member, strict=True))]
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
+from mufasa_torch.numerics.device import constant
 
 
 @dataclass(frozen=True)
@@ -30,8 +31,8 @@ class Columns:
 
     def is_target(self, rows: Tensor) -> Tensor:
         """Flags of shape `...` for the target's among `... x (d+1)` rows."""
-        source = self.sources.one_hot(rows[..., self.source_column].detach())
-        return source[..., self.sources.reference] > 0
+        gaps = rows[..., self.source_column, None].detach() - constant(self.sources.ids, rows)
+        return gaps.abs().argmin(-1) == self.sources.reference
 
     @property
     def num_columns(self) -> int:

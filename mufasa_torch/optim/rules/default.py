@@ -20,6 +20,10 @@ from mufasa_torch.optim.rules.second_stage import Offers, best_offers
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
+# The most by which a search commonly raises the logarithm of the best sample's score.
+_GAIN_OF_A_SEARCH = 1.0
+_UNAFFORDABLE = 1e6
+
 
 def default_rule(state: StepState, first_stage: Locate | None) -> Decision:
     """Each source's best offer. A `first_stage` takes the place of the default one."""
@@ -32,8 +36,9 @@ def default_rule(state: StepState, first_stage: Locate | None) -> Decision:
 def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None) -> Decision:
     target, column = state.structure.target, state.structure.source_column
     outlook = Outlook(state.posteriors, state.domain.admits, state.can_run)
-    ahead = replace(state, posteriors=outlook.ahead)
     cheap = {source: domain for source, domain in state.domains.items() if source != target}
+    # A cheap run need not be placed finely: the target's own search does that.
+    ahead = replace(_hasty(state), posteriors=outlook.ahead, domains=cheap)
     if first_stage is not None:
         x_star = first_stage(state if state.is_target.any(-1).all() else ahead)
     elif cheap:
@@ -42,57 +47,86 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
         x_star = outlook.best[0]
     stage = LogBenefitPerCost(outlook, x_star.unsqueeze(-2), prices)
 
-    if first_stage is None:
-        seeds = torch.cat([outlook.best, x_star.unsqueeze(0)])
-        x_target, log_gain = locate(state, stage.target_guide, seeds=seeds, is_per_cost=True)
-    else:
-        x_target, log_gain = _the_better(state, stage, torch.stack([x_star, outlook.best[0]]))
-    rows = {target: state.at_target(x_target)}
-    is_found = {target: log_gain.isfinite() & prices.allows(rows[target])}
-
     # A pool is scored row by row anyway, so there each row is its own location of interest. That
     # gives a runner-up its cheap look before the target is paid for.
     is_screening = state.domain.candidates is not None and first_stage is None
+    found = _cheap_offers(ahead, stage, is_screening)
+    to_beat = found.log_scores.amax(0) if cheap else torch.full_like(state.budget, -math.inf)
+    own, log_gain = _target_offer(state, stage, to_beat, may_search=first_stage is None)
+    by_source = dict(zip(cheap, zip(*found, strict=True), strict=True)) | {target: own}
+    offers = Offers(*map(torch.stack, zip(*map(by_source.get, state.domains), strict=True)))
+
+    is_target = state.structure.is_target(offers.rows)
+    is_last = (state.budget < 2 * state.cost(own[0])) | (state.iterations <= 1)
+    reasons = because("credit", offers).where(prices.overdraft > 0, because("improvement", offers))
+    reasons = because("confirmation", offers).where(is_last, reasons)
+    winner = offers.log_scores.argmax(0, keepdim=True)
+    is_own = is_target.gather(0, winner)[0] | is_screening
+    x_won = without_source(offers.rows.take_along_dim(winner.unsqueeze(-1), dim=0)[0], column)
+    return Decision(
+        offers,
+        x_won.where(is_own.unsqueeze(-1), x_star).unsqueeze(-2),
+        reasons.where(is_target, because("ei", offers)),
+        expected_gain=lambda: outlook.in_own_units(log_gain.exp()),
+    )
+
+
+def _cheap_offers(ahead: StepState, stage: LogBenefitPerCost, is_screening: bool) -> Offers:
+    """The best row of each source in `ahead.domains`."""
+    if not ahead.domains:
+        return Offers(ahead.taken.movedim(-2, 0)[:0], ahead.budget.unsqueeze(0)[:0])
+    x_star, column = stage.target_X[..., 0, :], ahead.structure.source_column
 
     def own_worth(X: Tensor) -> Tensor:
         return stage.log_worth(without_source(X, column), X)
 
-    if cheap:
-        benefit = own_worth if is_screening else stage.cheap_guide()
-        found = best_offers(replace(ahead, domains=cheap), benefit, x_star, prices)
-        rows |= dict(zip(cheap, found.rows, strict=True))
-        is_found |= dict(zip(cheap, found.log_scores.isfinite(), strict=True))
-    X = torch.stack([rows[source] for source in state.domains]).unsqueeze(-2)
-    is_target = state.structure.is_target(X[..., 0, :])
-    log_benefits = stage.log_benefit(X)
-    if is_screening and cheap:
-        log_benefits = log_benefits.where(is_target, own_worth(X))
-    log_scores = log_benefits - prices.log_price(X[..., 0, :]) + state.log_chance(X)
-    is_open = torch.stack([is_found[source] for source in state.domains])
-    offers = Offers(X[..., 0, :], log_scores.clamp_min(-1e300).masked_fill(~is_open, -math.inf))
-
-    is_last = (state.budget < 2 * state.cost(rows[target])) | (state.iterations <= 1)
-    reasons = because("credit", offers).where(prices.overdraft > 0, because("improvement", offers))
-    reasons = because("confirmation", offers).where(is_last, reasons)
-    reasons = reasons.where(is_target, because("ei", offers))
-    winner = offers.log_scores.argmax(0, keepdim=True)
-    is_own = is_target.gather(0, winner)[0] | is_screening
-    x_won = without_source(offers.rows.take_along_dim(winner.unsqueeze(-1), dim=0)[0], column)
-    gain = stage.target_guide(x_target[None, ..., None, :])[0].where(log_gain.isfinite(), -math.inf)
-    return Decision(
-        offers,
-        x_won.where(is_own.unsqueeze(-1), x_star).unsqueeze(-2),
-        reasons,
-        expected_gain=lambda: outlook.in_own_units(gain.exp()),
-    )
+    if is_screening:
+        return best_offers(ahead, own_worth, x_star, stage.prices)
+    rows, found = best_offers(ahead, stage.cheap_guide(), x_star, stage.prices)
+    return Offers(rows, _scored(ahead, stage, rows).masked_fill(found.isinf(), -math.inf))
 
 
-def _the_better(state: StepState, stage: LogBenefitPerCost, X: Tensor) -> tuple[Tensor, Tensor]:
-    """The `batch x d` input among `r x batch x d` where the target gains most, and the log gain."""
-    log_gains = stage.target_guide(X.unsqueeze(-2)).clamp_min(-1e300)
-    is_open = state.is_new(state.at_target(X)) & state.domain.holds(X)
-    log_gain, best = log_gains.masked_fill(~is_open, -math.inf).max(0, keepdim=True)
-    return X.take_along_dim(best.unsqueeze(-1), dim=0)[0], log_gain[0]
+def _target_offer(
+    state: StepState, stage: LogBenefitPerCost, to_beat: Tensor, may_search: bool
+) -> tuple[tuple[Tensor, Tensor], Tensor]:
+    """The target's `batch x (d+1)` row and its score, and the logarithm of its expected gain.
+
+    Most steps go to a cheap source, so a search is made only where the target might beat it.
+    """
+    seeds = torch.cat([stage.outlook.best, stage.target_X.movedim(-2, 0)])
+    X = seeds
+    if may_search:
+        sample = state.domain.sample(state.search.raw_samples, state.generators(6), blur=True)
+        X = torch.cat([seeds, sample.view(len(sample), *seeds.shape[1:])])
+
+    def best_of(X: Tensor) -> tuple[Tensor, Tensor]:
+        rows = state.at_target(X)
+        is_open = state.is_new(rows) & state.domain.holds(X)
+        scores = _scored(state, stage, rows).masked_fill(~is_open, -math.inf)
+        best = (scores - _UNAFFORDABLE * ~stage.prices.allows(rows)).argmax(0, keepdim=True)
+        return X.take_along_dim(best.unsqueeze(-1), dim=0)[0], scores.gather(0, best)[0]
+
+    x, log_score = best_of(X)
+    is_due = (log_score + _GAIN_OF_A_SEARCH > to_beat) | log_score.isinf()
+    if may_search and is_due.any():
+        searched = locate(state, stage.target_guide, seeds=seeds, is_per_cost=True)[0]
+        x, log_score = best_of(torch.stack([x, searched.where(is_due.unsqueeze(-1), x)]))
+    row, log_gain = state.at_target(x), stage.target_guide(x[None, ..., None, :])[0]
+    log_gain = log_gain.masked_fill(log_score.isinf(), -math.inf)
+    return (row, log_score.masked_fill(~stage.prices.allows(row), -math.inf)), log_gain
+
+
+def _hasty(state: StepState) -> StepState:
+    """The state with shorter climbs, for a score whose last per cent is not worth the time."""
+    iterations = math.ceil(state.search.max_iterations / 3)
+    return replace(state, search=replace(state.search, max_iterations=iterations))
+
+
+def _scored(state: StepState, stage: LogBenefitPerCost, rows: Tensor) -> Tensor:
+    """The second stage at `r x batch x (d+1)` rows, with their chance of working."""
+    X = rows.unsqueeze(-2)
+    log_scores = stage.log_benefit(X) - stage.prices.log_price(rows) + state.log_chance(X)
+    return log_scores.clamp_min(-1e300)
 
 
 def _for_the_domain(state: StepState, prices: Prices, first_stage: Locate | None) -> Decision:
@@ -101,7 +135,7 @@ def _for_the_domain(state: StepState, prices: Prices, first_stage: Locate | None
     reference = reference_points(state, effort * goal.oversampling)
     if first_stage is None:
         stage = LogIntegratedBenefitPerCost(posteriors, reference, prices)
-        offers = best_offers(state, stage.guide, None, prices, reference=stage.target_X)
+        offers = best_offers(_hasty(state), stage.guide, None, prices, reference=stage.target_X)
     else:
         x_star = first_stage(state)
         stage = LogIntegratedBenefitPerCost(posteriors, x_star.unsqueeze(-2), prices)

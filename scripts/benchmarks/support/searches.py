@@ -19,6 +19,7 @@ from mufasa_torch import Campaign
 from mufasa_torch.utils.designs import box_design, pool_design
 from support.design_peers import design_acquisition, mfsego_constraints
 from support.designs import Design
+from support.own_loop import own_loop
 from support.tasks import Task
 
 # The engineer gives the cheapest source this share of the budget, in at most so many runs.
@@ -84,6 +85,17 @@ def with_campaign(meter: Meter, seed: int) -> None:
 def with_target_alone(meter: Meter, seed: int) -> None:
     meter.task = replace(meter.task, costs=[1])
     with_campaign(meter, seed)
+
+
+def with_own_loop(meter: Meter, seed: int) -> None:
+    def evaluate(X: torch.Tensor) -> torch.Tensor:
+        return X.new_tensor(np.array([meter(int(row[-1]), row[:-1]) for row in X.numpy()]))
+
+    task = meter.task
+    torch.manual_seed(seed)
+    bounds = torch.tensor([[0.0] * task.d, [1.0] * task.d], dtype=torch.float64)
+    own_loop(evaluate, bounds, dict(enumerate(task.costs)), task.budget)
+    meter.spent = task.budget
 
 
 def with_botorch(meter: Meter, seed: int) -> None:
@@ -159,6 +171,7 @@ def with_mfsego(meter: Meter, seed: int) -> None:
 
 SEARCHES = {
     "default": with_campaign,
+    "own-loop": with_own_loop,
     "alone": with_target_alone,
     "botorch": with_botorch,
     "engineer": with_engineer,
