@@ -77,7 +77,7 @@ def test_an_optimum_at_the_edge_is_found_and_cheap_runs_take_the_risk():
         model, failed = split(X, fails)
         step = suggest(model, PLANE, COSTS, X_failed=failed if len(failed) else None, seed=0)
         X = torch.cat([X, step.X])
-    assert fails.any() and (X[fails, 2] == 1).all() and (X[:, 2] == 0).sum() <= 3
+    assert fails.any() and (X[fails, 2] == 1).all() and (X[:, 2] == 0).double().mean() < 0.2
 
 
 def test_each_replicate_learns_from_its_own_failures():
