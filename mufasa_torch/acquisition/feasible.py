@@ -95,6 +95,11 @@ class FeasibleImprovementReductionPerCost(_OfSeveralOutcomes):
     Args:
         model, goal, outcome_constraints, ref_point: As for `LogFeasibleImprovement`.
         target_X, costs, X_pending: As for `VarianceReductionPerCost`.
+
+    Example:
+        >>> limits = {1: (None, 36.0)}
+        >>> acqf = FeasibleImprovementReductionPerCost(model, x_star, costs, "maximize", limits)
+        >>> acqf(rows)  # b x 1 x (d+1) to b
     """
 
     def __init__(

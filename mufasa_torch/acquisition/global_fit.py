@@ -19,6 +19,9 @@ class MeanSquaredError(AnalyticAcquisitionFunction):
 
     Args:
         model: A single-output model, such as `model.target_model()`.
+
+    Example:
+        >>> MeanSquaredError(model.target_model())(X)  # b x 1 x d to b
     """
 
     def __init__(self, model: Model) -> None:
@@ -55,6 +58,9 @@ class ExpectedImprovementForGlobalFit(_NearestObservationRule):
 
     Args:
         model: A `model.target_model()`.
+
+    Example:
+        >>> ExpectedImprovementForGlobalFit(model.target_model())(X)  # b x 1 x d to b
     """
 
     @t_batch_mode_transform(expected_q=1)
@@ -72,6 +78,9 @@ class ExpectedPredictionError(_NearestObservationRule):
         model: A `model.target_model()`.
         balance: The weight `a`, a number or one for each replicate. It is 0.5 on a start design,
             and `adapted_balance(model)` once the target has been sampled since.
+
+    Example:
+        >>> ExpectedPredictionError(model.target_model(), balance=0.5)(X)  # b x 1 x d to b
     """
 
     def __init__(self, model: TargetModel, balance: float | Tensor = 0.5) -> None:

@@ -86,6 +86,10 @@ class EIReductionPerCost(ReductionPerCost):
         best_f: The best observed value of the target, a number or one for each replicate. By
             default it is read from a model of ours.
         maximize: Whether larger outcomes are better.
+
+    Example:
+        >>> acqf = EIReductionPerCost(model, x_star, {0: 1000.0, 1: 10.0}, maximize=False)
+        >>> acqf(rows)  # b x 1 x (d+1) to b
     """
 
     def __init__(

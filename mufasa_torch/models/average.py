@@ -45,6 +45,9 @@ class ModelAverage(Model):
         model: A fitted model. Of an ensemble, the `unwarped` joint GP is taken.
         draws: The number of members for each kernel.
         seed: Seeds the draws.
+
+    Example:
+        >>> ModelAverage(model).posterior(rows).variance  # q x (d+1) to q x 1
     """
 
     def __init__(

@@ -51,6 +51,13 @@ def diagnose_sources(model: OwnModel, costs: CostsOption | None = None) -> Sourc
     observations, and are NaN for one with none. Errors and noise are in the outcome's units, or,
     under a non-linear outcome transform, in those of the transformed outcome. Under a warp, the
     noise is that at the source's median, and the correlation that of the warped outcomes.
+
+    Args:
+        model: The fitted model.
+        costs: A cost for each source id, or a BoTorch cost model, for the `spend`.
+
+    Example:
+        >>> diagnose_sources(model, {0: 10.0, 1: 1.0}).correlation  # batch x sources
     """
     mixture, structure = mixture_of(model, with_doubt=False), model.structure
     snapshot = mixture.joint

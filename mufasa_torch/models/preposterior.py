@@ -39,6 +39,9 @@ def preposterior_variance(
     Returns:
         `b x (model batch) x m` variances, in the outcome's units squared, differentiable in
         `target_X` and `X`.
+
+    Example:
+        >>> preposterior_variance(model, x_star, rows.unsqueeze(-2))  # Each row on its own.
     """
     analysis = Preposterior(model, target_X, source_feature, target_source)
     check_rows("X", X, target_X.shape[-1] + 1, ", the source column included")
