@@ -157,7 +157,10 @@ def _commands() -> str:
         lines += ["\n| argument | meaning | default |", "|---|---|---|"]
         for each in command.params:
             is_option = each.param_type_name == "option"
-            names = ", ".join(f"`{flag}`" for flag in (each.opts if is_option else [each.name]))
+            flags = [*each.opts, *each.secondary_opts] if is_option else [each.name]
+            names = ", ".join(f"`{flag}`" for flag in flags)
+            if is_option and each.metavar:
+                names += f" `{each.metavar}`"
             has_default = each.default is not None and not isinstance(each.default, bool)
             lines.append(f"| {names} | {each.help or ''} | {each.default if has_default else ''} |")
     return "\n".join(lines)
