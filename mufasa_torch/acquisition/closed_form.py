@@ -18,7 +18,7 @@ from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
 from mufasa_torch.numerics.device import is_on_host
 from mufasa_torch.numerics.improvement import log_improvement, log_improvement_slopes
 from mufasa_torch.numerics.workspace import Workspace
-from mufasa_torch.utils.rows import Rescaling, with_source, without_source
+from mufasa_torch.utils.rows import Rescaling, without_source
 
 # How many covariances to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
 _CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}
@@ -109,7 +109,7 @@ class ClosedFormScore(DirectScore):
 
     def _transform(self, X: Tensor) -> Tensor:
         if self._is_of_target:
-            X = with_source(X, self.model.structure.target, self.model.structure.source_column)
+            X = self.model.structure.at_target(X)
         return self.model.transform(X)
 
     def _untransform(self, gradient: Tensor) -> Tensor:
@@ -202,8 +202,7 @@ class LogVarianceReduction(ClosedFormScore):
     """
 
     def __init__(self, model: Snapshot, target_X: Tensor, weights: Tensor | None = None) -> None:
-        structure = model.structure
-        targets = model.project(with_source(target_X, structure.target, structure.source_column))
+        targets = model.project(model.structure.at_target(target_X))
         super().__init__(model, targets.points)
         self._targets = targets.whitened
         self._weights = None if weights is None else weights.unsqueeze(-2)

@@ -15,7 +15,7 @@ from mufasa_torch.models.outcomes import OutcomeTable, read_outcome_models
 from mufasa_torch.models.preposterior import Preposterior
 from mufasa_torch.utils.checks import DataError, check_rows
 from mufasa_torch.utils.costs import Costs, CostsOption
-from mufasa_torch.utils.rows import with_source
+from mufasa_torch.utils.rows import without_source
 
 
 class _OfSeveralOutcomes(AcquisitionFunction):
@@ -38,10 +38,9 @@ class _OfSeveralOutcomes(AcquisitionFunction):
             raise DataError('An improvement needs `goal` "minimize" or "maximize", not "fit".')
         self.table = OutcomeTable.of(models)
         with torch.no_grad():
-            sources = self.table.X[..., self.structure.source_column]
-            is_target = sources == self.structure.target
-            rows = self.table.X.clone()
-            rows[..., self.structure.source_column] = self.structure.target
+            is_target = self.structure.is_target(self.table.X)
+            inputs = without_source(self.table.X, self.structure.source_column)
+            rows = self.structure.at_target(inputs)
             predicted = torch.stack(
                 [mixture_of(each, False).marginals(rows).moments()[0] for each in models], -1
             )
@@ -80,7 +79,7 @@ class LogFeasibleImprovement(_OfSeveralOutcomes):
     @t_batch_mode_transform(expected_q=1)
     def forward(self, X: Tensor) -> Tensor:
         """Map `b x (model batch) x 1 x d` inputs to `b x (model batch)` values."""
-        rows = with_source(X, self.structure.target, self.structure.source_column)
+        rows = self.structure.at_target(X)
         posteriors = [each.posterior(rows) for each in self.model.models]
         mean = torch.cat([each.mean for each in posteriors], dim=-1)[..., 0, :].double()
         variance = torch.cat([each.variance for each in posteriors], dim=-1)[..., 0, :].double()

@@ -23,7 +23,7 @@ from mufasa_torch.models.preposterior import one_row_reduction
 from mufasa_torch.models.responses.warp import Warp
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.numerics.device import select
-from mufasa_torch.utils.rows import join_rows, with_source, without_source
+from mufasa_torch.utils.rows import join_rows, without_source
 
 # A single-fidelity GP less likely than this is not worth the time of a search.
 _NEGLIGIBLE_LOG_ODDS = -9.0
@@ -73,8 +73,8 @@ class Posteriors:
 
     @property
     def inputs(self) -> Tensor:
-        """The `batch x t x d` inputs of `X`."""
-        return without_source(self.X, self.structure.source_column)
+        """The `batch x t x d` inputs of `X`, with any knobs at their target settings."""
+        return self.structure.at_full_fidelity(without_source(self.X, self.structure.source_column))
 
     @cached_property
     def is_target(self) -> Tensor:
@@ -116,7 +116,7 @@ class Posteriors:
 
     def at_target(self, X: Tensor) -> Tensor:
         """Add the target's source column to `... x d` inputs."""
-        return with_source(X, self.structure.target, self.structure.source_column)
+        return self.structure.at_target(X)
 
     def believe(self, rows: Tensor | None) -> "Posteriors":
         """With `batch x p x (d+1)` rows pending, which each member fantasizes at its mean."""

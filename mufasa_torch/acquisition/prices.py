@@ -64,6 +64,9 @@ class Prices:
         is_offered = torch.isin(X[..., self._structure.source_column], constant(tuple(sources), X))
         spent = costs(X.where(is_offered.unsqueeze(-1), at_target)).movedim(-1, 0)
         spent = (self._with_step(spent) / self._unit).movedim(0, -1) * is_offered
+        if self._structure.knobs:  # The rows of a learning curve come with its last, at no cost.
+            runs = torch.cat([at_target, X[..., [self._structure.source_column]]], dim=-1)
+            spent[..., :-1] *= runs.diff(dim=-2).any(-1)
         count = posteriors.is_target.sum(-1)
         log_odds = posteriors.log_odds.amin(-1).where(count >= FEWEST_ROWS, PRIOR_LOG_ODDS)
         trust = (-log_odds).sigmoid().square().unsqueeze(-1)

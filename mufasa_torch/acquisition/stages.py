@@ -13,9 +13,10 @@ from torch import Tensor
 from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.acquisition.prices import Prices
+from mufasa_torch.models.costs import read_costs
 from mufasa_torch.models.outcomes import read_outcome_models
 from mufasa_torch.utils.checks import check_rows, read_limit
-from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.costs import CostsOption
 
 # Far below any logarithm of a benefit, and yet finite, as BoTorch's optimisers need.
 _BARRED = 1e6
@@ -38,7 +39,7 @@ def read_prices(posteriors: Posteriors, costs: CostsOption, budget: Any, iterati
     structure, like = posteriors.structure, posteriors.X
     return Prices(
         posteriors,
-        Costs(costs, structure.source_column, needed=[structure.target]),
+        read_costs(costs, structure, needed=[structure.target]),
         read_limit("remaining_budget", budget, like),
         read_limit("remaining_iterations", iterations, like),
         list(costs if isinstance(costs, Mapping) else structure.sources.ids),

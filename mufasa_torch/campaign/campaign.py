@@ -69,6 +69,11 @@ class Campaign(Findings):
         units: The unit of any input, outcome or "cost", for reports. Nothing is converted.
         title: The heading of reports.
         device: Where the models are computed, such as "cuda". It is not saved.
+
+    Example:
+        >>> campaign = Campaign({"x": (0, 1)}, {"fine": 10, "coarse": 1}, target="fine")
+        >>> campaign.run({"fine": fine_mesh, "coarse": coarse_mesh}, budget=100)
+        >>> campaign.best()
     """
 
     def __init__(
@@ -309,8 +314,8 @@ class Campaign(Findings):
 
 def _kernel(covar_module: Kernel | None, num_inputs: int) -> Kernel | None:
     """A copy of the user's kernel, tried out now rather than once the start design is paid for."""
-    rows = torch.ones(2, num_inputs + 1, dtype=torch.float64, device="cpu").tril()
-    return read_covar_module(deepcopy(covar_module), None, rows, num_inputs)
+    rows = torch.ones(2, num_inputs, dtype=torch.float64, device="cpu").tril()
+    return read_covar_module(deepcopy(covar_module), None, rows)
 
 
 def _device(device: torch.device | str) -> torch.device:

@@ -11,6 +11,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from mufasa_torch.kernels.levels import Levels
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.structure import KERNELS, ROBUST_PARTS, ModelStructure
 from mufasa_torch.utils.checks import (
     DataError,
@@ -20,7 +21,7 @@ from mufasa_torch.utils.checks import (
     check_whole,
     is_number,
 )
-from mufasa_torch.utils.rows import with_source, without_source
+from mufasa_torch.utils.rows import with_source
 
 NoiseOption = str | float | Mapping[int, str | float] | None
 
@@ -30,14 +31,14 @@ _MOST_RANGES_FROM_ZERO = 1000
 
 def read_columns(
     train_X: Tensor,
+    width: int,
     source_feature: int,
     target_source: int,
     sources: Collection[int] | None,
     cat_dims: Sequence[int],
     cat_levels: Mapping[int, Collection[int]] | None,
-) -> tuple[int, Levels, tuple[tuple[int, Levels], ...]]:
-    """The source column, the source ids, and each categorical column with its levels."""
-    width = train_X.shape[-1]
+) -> Columns:
+    """The columns of `train_X`, of which the user gave `width`: all, or all but the source's."""
 
     def position(name: str, column: int) -> int:
         if not -width <= column < width:
@@ -54,7 +55,9 @@ def read_columns(
             )
         return seen if declared is None else set(declared)
 
-    source_column = position("source_feature", source_feature)
+    source_column = (
+        width if width < train_X.shape[-1] else position("source_feature", source_feature)
+    )
     source_ids = ids(source_column, sources, "source id", "sources")
     has_target = (train_X[..., source_column] == target_source).any(-1)
     # A target that is neither observed nor declared is more likely a slip than an opening.
@@ -76,12 +79,14 @@ def read_columns(
     categories = []
     for column in columns:
         meaning = f"category (column {column})"
-        levels = ids(column, declared.get(column), meaning, "cat_levels")
-        categories.append((column, Levels.of(levels, name=meaning)))
-    return source_column, Levels.of(source_ids, target_source, "source id"), tuple(categories)
+        codes = ids(column, declared.get(column), meaning, "cat_levels")
+        categories.append((column, Levels.of(codes, name=meaning)))
+    continuous = tuple(at for at in range(width) if at not in (source_column, *columns))
+    levels = Levels.of(source_ids, target_source, "source id")
+    return Columns(source_column, levels, continuous, tuple(categories))
 
 
-def read_parts(variant: str, without: Collection[str], num_sources: int) -> frozenset[str]:
+def read_parts(variant: str, without: Collection[str], columns: Columns) -> frozenset[str]:
     """Which of `ROBUST_PARTS` the model has."""
     check_choice("variant", variant, ("robust", "paper"))
     without = [without] if isinstance(without, str) else without
@@ -92,8 +97,8 @@ def read_parts(variant: str, without: Collection[str], num_sources: int) -> froz
     if variant == "paper":
         return frozenset()
     # All other parts tell sources apart.
-    parts = ROBUST_PARTS if num_sources > 1 else ["priors", "detail", "separation"]
-    return frozenset(parts) - set(without)
+    alone = ["priors", "detail", "separation", *(["discrepancy", "doubt"] if columns.knobs else [])]
+    return frozenset(ROBUST_PARTS if len(columns.sources) > 1 else alone) - set(without)
 
 
 def read_kernel(kernel: str | None, variant: str) -> str:
@@ -104,9 +109,9 @@ def read_kernel(kernel: str | None, variant: str) -> str:
 
 @torch.no_grad()
 def read_covar_module(
-    covar_module: Kernel | None, kernel: str | None, train_X: Tensor, source_column: int
+    covar_module: Kernel | None, kernel: str | None, inputs: Tensor
 ) -> Kernel | None:
-    """The user's kernel, with the batch shape, dtype and device of the data."""
+    """The user's kernel, with the batch shape, dtype and device of `batch x n x d` inputs."""
     if covar_module is None:
         return None
     if not isinstance(covar_module, Kernel):
@@ -115,7 +120,7 @@ def read_covar_module(
         )
     if kernel is not None:
         raise DataError("`covar_module` takes the place of `kernel`; pass only one of the two.")
-    batch_shape, inputs = train_X.shape[:-2], without_source(train_X[..., :3, :], source_column)
+    batch_shape, inputs = inputs.shape[:-2], inputs[..., :3, :]
     if covar_module.batch_shape not in ((), batch_shape):
         raise ShapeError(
             f"`covar_module` has batch shape {tuple(covar_module.batch_shape)}, "
@@ -124,7 +129,7 @@ def read_covar_module(
     if covar_module.batch_shape != batch_shape:
         covar_module = _for_each_replicate(covar_module, batch_shape)
     try:
-        covar_module.to(train_X)(inputs).to_dense()
+        covar_module.to(inputs)(inputs).to_dense()
     except (RuntimeError, IndexError) as error:
         raise ShapeError(
             f"`covar_module` fails on inputs of shape {tuple(inputs.shape)}, which have no source "
@@ -195,8 +200,9 @@ def check_input_transform(transform: InputTransform | None, X: Tensor, columns: 
     inputs = X if transform is None else transform(X)
     if inputs.shape != X.shape or not inputs[..., columns].equal(X[..., columns]):
         raise DataError(
-            f"`input_transform` alters the source column or a categorical one (columns {columns}). "
-            "Restrict it to the continuous columns, as `Normalize(d + 1, indices=...)` does."
+            f"`input_transform` alters the source column or a categorical one, or a knob (columns "
+            f"{columns}). Restrict it to the continuous columns, as "
+            "`Normalize(d + 1, indices=...)` does."
         )
     lowest, highest = inputs.aminmax(dim=-2)
     is_remote = lowest.abs() > _MOST_RANGES_FROM_ZERO * (highest - lowest).clamp_min(1.0)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.columns import NO_GAP, Columns
 from mufasa_torch.numerics.device import select
 from mufasa_torch.utils.rows import by_row, join_rows
 
@@ -17,7 +17,7 @@ LEVEL_COORDINATE = 0.5
 class EncodedRows(NamedTuple):
     """Rows of a transformed `batch x n x (d+1)` tensor, split by the kind of column."""
 
-    x: Tensor  # batch x n x continuous inputs, centred on the unit cube
+    x: Tensor  # batch x n x `Columns.coordinates`, centred on the unit cube
     source: Tensor  # batch x n x sources, one-hot
     categories: tuple[Tensor, ...]  # each batch x n x levels, one-hot
     rows: Tensor | None = None  # on the general path, the whole rows as `forward` takes them
@@ -25,6 +25,7 @@ class EncodedRows(NamedTuple):
     @classmethod
     def of(cls, X: Tensor, structure: Columns, is_checked: bool = False) -> "EncodedRows":
         """Split `X`, with `is_checked` as in `Levels.one_hot`."""
+        X = structure.seen(X)
         source, *categories = (
             levels.one_hot(X.select(-1, column), is_checked)
             for column, levels in (
@@ -32,11 +33,14 @@ class EncodedRows(NamedTuple):
                 *structure.categories,
             )
         )
-        return cls(select(X, structure.continuous) - 0.5, source, tuple(categories))
+        return cls(select(X, structure.coordinates) - 0.5, source, tuple(categories))
 
     def is_target(self, structure: Columns) -> Tensor:
-        """`batch x n` flags for the target's rows."""
-        return self.source[..., structure.sources.reference] > 0
+        """`batch x n` flags for the target's rows, at its target setting."""
+        flags = self.source[..., structure.sources.reference] > 0
+        if structure.knobs:
+            flags = flags & (self.x[..., len(structure.continuous) :].abs() <= NO_GAP).all(-1)
+        return flags
 
     def map(self, function: Callable[[Tensor], Tensor]) -> "EncodedRows":
         rows = None if self.rows is None else function(self.rows)

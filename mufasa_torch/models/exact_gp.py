@@ -14,6 +14,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
+from torch.nn import Module
 
 from mufasa_torch.models.dense.freeze import freeze_dense, training_data
 from mufasa_torch.models.dense.process import DenseProcess
@@ -28,7 +29,6 @@ from mufasa_torch.utils.checks import (
     DataError,
     ShapeError,
     check_observations,
-    check_rows,
     check_whole,
 )
 from mufasa_torch.utils.rows import join_rows
@@ -114,9 +114,13 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             x = self.transform_inputs(x)
         return MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
+    def transform_inputs(self, X: Tensor, input_transform: Module | None = None) -> Tensor:
+        return super().transform_inputs(self.structure.completed(X), input_transform)
+
     def __call__(self, *args: Any, **kwargs: Any) -> MultivariateNormal:
         if not self.training:
             self._drop_stale_caches()
+        args = tuple(self.structure.completed(X) if isinstance(X, Tensor) else X for X in args)
         return super().__call__(*args, **kwargs)
 
     def posterior(
@@ -136,7 +140,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
                 transformed outcome.
             posterior_transform: Applied to the result.
         """
-        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        X = self.structure.checked("X", X)
         mean, covariance = self.snapshot().moments(X, with_noise=observation_noise is True)
         if isinstance(observation_noise, Tensor):
             noise = observation_noise.squeeze(-1) * self.outcome_map()[1].square()
@@ -197,7 +201,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             noise: Their known variance; as in all of BoTorch, in the units of the transformed
                 outcome. By default the mean known variance of each row's source.
         """
-        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        X = self.structure.checked("X", X)
         check_observations(X, Y, None, ("X", "Y", "noise"))
         for column, levels in (
             (self.structure.source_column, self.structure.sources),
@@ -216,7 +220,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         """The same as `ModelListGP` calls it: `batch x q` targets and noise, both transformed."""
         (X,), noise = [inputs] if isinstance(inputs, Tensor) else inputs, kwargs.get("noise")
         noise = None if noise is None else noise.unsqueeze(-1)
-        return self.eval()._with_rows(X, targets.unsqueeze(-1), noise)
+        return self.eval()._with_rows(self.structure.completed(X), targets.unsqueeze(-1), noise)
 
     def subset_output(self, idcs: list[int]) -> Self:
         """A copy of the model, which has one output."""
@@ -265,7 +269,7 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
             raise DataError("`targets` holds a NaN or an infinite value.")
         if inputs is not None:
             (X,) = [inputs] if isinstance(inputs, Tensor) else inputs
-            check_rows("inputs", X, self.structure.num_columns, ", the source column included")
+            X = self.structure.checked("inputs", X)
             source = self._one_hot(unexpanded(X, self._parts.batch_shape))
             variance = self._parts.noise.train_variance
             if variance.shape[-1] != X.shape[-2]:

@@ -13,16 +13,18 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from mufasa_torch.models import arguments
+from mufasa_torch.models.columns import BEND
 from mufasa_torch.models.dense.covariance import Covariance
 from mufasa_torch.models.fitting.model_fit import fit_mll, fit_model
 from mufasa_torch.models.general.process import ModuleProcess
+from mufasa_torch.models.knobs import Fidelities, SourceInputs, lacks_source_column, with_knobs
 from mufasa_torch.models.module_tree import ModuleTree
 from mufasa_torch.models.moments import source_units
 from mufasa_torch.models.structure import ModelStructure
 from mufasa_torch.models.summary.model import SummarisedGP
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import DataError, ShapeError, check_observations, check_rows
-from mufasa_torch.utils.rows import creating_on
+from mufasa_torch.utils.rows import creating_on, with_source, without_source
 
 
 class MultiFidelityLVGP(SummarisedGP):
@@ -34,8 +36,13 @@ class MultiFidelityLVGP(SummarisedGP):
         train_X: `batch x n x (d+1)` inputs, with an integer source id in one column.
         train_Y: `batch x n x 1` outcomes.
         train_Yvar: `batch x n x 1` known noise variances.
-        source_feature: The column of the source id.
+        source_feature: The column of the source id; `None` if all rows are of one source.
         target_source: The id of the expensive source of truth.
+        target_fidelities: For each column that is a fidelity knob, its target setting. A source's
+            latent position is a learned curve of its knobs, which ends at that setting. If the
+            last column is a knob or holds fractions, the rows need no source column.
+        source_inputs: For each source id that takes only some columns, those columns. The model
+            ignores its values in the others. A knob is the target's unless it is listed here.
         cat_dims: Columns of `train_X` that hold integer category codes. Each is embedded as the
             sources are.
         variant: `"paper"` is Eq. 1 to 7: one mean, one variance and maximum likelihood.
@@ -43,27 +50,28 @@ class MultiFidelityLVGP(SummarisedGP):
             term and learned noise.
         sources: All source ids, where some have no observation yet.
         cat_levels: All codes of a categorical column, where some have no observation yet.
-        bounds: The `2 x d` domain, which the default input transform maps to the unit cube. By
-            default the range of the data.
+        bounds: The `2 x d` domain, knobs included, which the default input transform maps to
+            the unit cube. By default the range of the data.
         kernel: `"rbf"` or `"matern"` (5/2), on the continuous inputs.
-        covar_module: Any GPyTorch kernel on the `d` inputs, as scaled, in place of `kernel` and
-            the detail. The discrepancy gets a copy of it. It sees a category as its code, unless
-            its `active_dims` leave that out. For batched data, a kernel without a batch shape
-            is copied for each replicate.
+        covar_module: Any GPyTorch kernel on the scaled inputs, knobs aside, in place of `kernel`
+            and the detail. The discrepancy gets a copy of it. It sees a category as its code,
+            unless its `active_dims` leave that out. For batched data, a kernel without a batch
+            shape is copied for each replicate.
         noise: `"learned"`, `"none"` or a fixed variance, or a mapping from source ids to these.
             It adds to `train_Yvar`. By default it is learned by the robust variant unless
             `train_Yvar` is given.
         nugget: A variance added to every observation, relative to its source's prior variance.
         without: Parts of the robust variant to leave out: `"priors"`, `"scales"`, `"signs"`,
             `"offsets"`, `"discrepancy"`, `"detail"` or `"doubt"`.
-        input_transform: Replaces the default scaling; `None` for none. It must leave the source
-            and categorical columns as they are. The priors expect inputs in the unit cube.
+        input_transform: Replaces the default scaling; `None` for none. It must leave the source,
+            categorical and knob columns as they are. The priors expect inputs in the unit cube.
         outcome_transform: Replaces the default standardisation; `None` for none.
 
     Example:
         >>> model = MultiFidelityLVGP(train_X, train_Y)
         >>> fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
         >>> model.target_model().posterior(test_X)
+        >>> MultiFidelityLVGP(rows_with_a_knob, train_Y, target_fidelities={7: 1.0}).fit()
     """
 
     def __init__(
@@ -72,8 +80,10 @@ class MultiFidelityLVGP(SummarisedGP):
         train_Y: Tensor,
         train_Yvar: Tensor | None = None,
         *,
-        source_feature: int = -1,
+        source_feature: int | None = -1,
         target_source: int = 0,
+        target_fidelities: Fidelities = None,
+        source_inputs: SourceInputs = None,
         cat_dims: Sequence[int] = (),
         variant: str = "robust",
         sources: Collection[int] | None = None,
@@ -90,22 +100,33 @@ class MultiFidelityLVGP(SummarisedGP):
         _check_training_data(train_X, train_Y, train_Yvar)
         if not 0 <= nugget < 1:
             raise DataError(f"`nugget` must be at least 0 and below 1, but is {nugget}.")
-        column, levels, categories = arguments.read_columns(
-            train_X, source_feature, target_source, sources, cat_dims, cat_levels
+        width = train_X.shape[-1]
+        if is_implied := lacks_source_column(train_X, source_feature, target_fidelities):
+            if input_transform not in (DEFAULT, None):
+                raise UnsupportedError("An `input_transform` needs rows with a source column.")
+            train_X, source_feature = with_source(train_X, target_source, width), width
+        assert source_feature is not None
+        columns = arguments.read_columns(
+            train_X, width, source_feature, target_source, sources, cat_dims, cat_levels
         )
-        covar_module = arguments.read_covar_module(covar_module, kernel, train_X, column)
+        columns = with_knobs(columns, target_fidelities, source_inputs, bounds, train_X, width)
+        column, levels = columns.source_column, columns.sources
+        inputs = columns.without_knobs(without_source(train_X[..., :3, :], column))
+        covar_module = arguments.read_covar_module(covar_module, kernel, inputs)
         learns_noise = variant == "robust" and train_Yvar is None
         learned_noise, fixed_noise = arguments.read_noise(
             noise, "learned" if learns_noise else "none", levels
         )
-        qualitative = [column, *dict(categories)]
         structure = ModelStructure(
             source_column=column,
             sources=levels,
-            continuous=tuple(i for i in range(train_X.shape[-1]) if i not in qualitative),
-            categories=categories,
+            continuous=columns.continuous,
+            categories=columns.categories,
+            knobs=columns.knobs,
+            lacked=columns.lacked,
+            is_source_implied=is_implied,
             kernel=arguments.read_kernel(kernel, variant),
-            parts=arguments.read_parts(variant, without, len(levels)),
+            parts=arguments.read_parts(variant, without, columns),
             learned_noise=learned_noise,
             nugget=nugget,
             has_own_kernel=covar_module is not None,
@@ -117,7 +138,8 @@ class MultiFidelityLVGP(SummarisedGP):
             raise DataError("`bounds` sets the default input transform; pass only one of the two.")
         else:
             transform = None if input_transform is None else input_transform.to(train_X)
-            arguments.check_input_transform(transform, train_X, qualitative)
+            kept = [column, *dict(columns.categories), *(knob.column for knob in columns.knobs)]
+            arguments.check_input_transform(transform, train_X, kept)
         Y, Yvar = train_Y, train_Yvar
         with creating_on(train_X.device):
             if outcome_transform is DEFAULT:
@@ -152,7 +174,7 @@ class MultiFidelityLVGP(SummarisedGP):
         return self.structure.target
 
     def target_model(self) -> TargetModel:
-        """A BoTorch model of the target alone, on the `d` input columns."""
+        """A BoTorch model of the target alone, on the input columns without the knobs."""
         return TargetModel(self)
 
     def latent_positions(self) -> Tensor:
@@ -160,6 +182,22 @@ class MultiFidelityLVGP(SummarisedGP):
         if not any(module is self._parts.source_kernel for module in self.modules()):
             raise UnsupportedError("The latent kernel of the sources has been replaced.")
         return self._parts.source_kernel.positions.detach().expand(*self.batch_shape, -1, -1)
+
+    def latent_curve(self, settings: Tensor, column: int) -> Tensor:
+        """Where `m` settings of the knob in a column move its source: `batch x m x 2`.
+
+        The target setting is at the origin, and distances mean what they do between sources.
+        """
+        structure = self.structure
+        knobs = [knob.column for knob in structure.knobs]
+        if column not in knobs:
+            raise DataError(f"Column {column} is no knob; those are {knobs}.")
+        at = knobs.index(column)
+        lengths = structure.split(self._parts.read())["lengthscale"][..., -2 * len(knobs) :].exp()
+        gap = (settings.to(lengths) - structure.knobs[at].target) / structure.knobs[at].reach
+        curve = torch.stack([gap, gap.pow(BEND)], dim=-1) / lengths[..., None, at :: len(knobs)]
+        # Near zero the kernel on the coordinates falls as `exp(-r^2 / 2)`, or Matérn's `5 r^2 / 6`.
+        return curve * (0.5 if structure.kernel == "rbf" else 5 / 6) ** 0.5
 
     def source_correlation(self) -> Tensor:
         """The `batch x sources x sources` prior correlation of the sources' variation in `x`.

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator
 from copy import deepcopy
-from functools import partial
+from functools import partial, reduce
+from operator import mul
 
 import torch
 from gpytorch import Module
@@ -12,7 +13,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from mufasa_torch.kernels.detail import DetailKernel
-from mufasa_torch.kernels.inputs import InputKernel
+from mufasa_torch.kernels.inputs import InputKernel, ViewKernel
 from mufasa_torch.kernels.latent import LatentKernel
 from mufasa_torch.kernels.source_terms import OwnVarianceKernel, SourceScaleKernel, UnitKernel
 from mufasa_torch.models.fingerprint import Fingerprint
@@ -27,7 +28,7 @@ from mufasa_torch.utils.rows import creating_on
 
 # The kinds of kernel that `dense/` computes. Any other puts a model on the general path.
 _CLOSED_FORM = {AdditiveKernel, ProductKernel, RBFKernel, MaternKernel, DetailKernel, LatentKernel}
-_CLOSED_FORM |= {SourceScaleKernel, OwnVarianceKernel, UnitKernel}
+_CLOSED_FORM |= {SourceScaleKernel, OwnVarianceKernel, UnitKernel, ViewKernel}
 
 
 class ModuleTree:
@@ -62,7 +63,10 @@ class ModuleTree:
                 signs="signs" in structure.parts,
             )
             self.source_kernel = self._latent_kernel("", structure.source_column)
-            self.kernel = ProductKernel(scales, self._correlation_kernel()).to(shift)
+            correlation = self._correlation_kernel()
+            if structure.knobs or structure.lacked:
+                correlation = ViewKernel(correlation, structure.seen)
+            self.kernel = ProductKernel(scales, correlation).to(shift)
             self.mean = SourceMean(structure, shift, unit).to(shift)
             self.noise = SourceNoise(structure, scales, fixed_noise).to(shift)
             self.likelihood = SourceLikelihood(self.noise)
@@ -76,9 +80,10 @@ class ModuleTree:
             for name, block in structure.blocks.items():
                 if block.prior is not None:
                     module, attribute = self._owners[name]
+                    loc = block.initial if len(set(block.initial)) > 1 else block.initial[0]
                     module.register_prior(
                         f"{name}_prior",
-                        StudentTPrior(*block.prior, like=shift),
+                        StudentTPrior(loc, block.prior.scale, block.prior.df, like=shift),
                         partial(_get, attribute),
                         partial(_set, attribute),
                     )
@@ -140,21 +145,25 @@ class ModuleTree:
         if "discrepancy" in parts:
             on_inputs = self._kernel_on_inputs("discrepancy_lengthscale")
             discrepancy = ProductKernel(self._own_variance_kernel("discrepancy"), *on_inputs)
-            shared = [(shared[0] if shared else UnitKernel()) + discrepancy]
+            shared = [reduce(mul, shared or [UnitKernel()]) + discrepancy]
         kernel = ProductKernel(self.source_kernel, *shared)
         for column, _ in self.structure.categories:
             kernel = self._latent_kernel(f"_{column}", column) * kernel
         return kernel + self._own_variance_kernel("offset") if "offsets" in parts else kernel
 
     def _kernel_on_inputs(self, name: str) -> list[Kernel]:
-        """The kernel on the continuous columns, or none where there are none."""
+        """The factors of the kernel on the continuous columns and the knobs."""
+        structure, factors = self.structure, list[Kernel]()
+        columns = structure.coordinates
         if self._input_kernel is not None:
             # The discrepancy is of the same kind, with hyperparameters of its own.
             own = self._input_kernel if name == "lengthscale" else deepcopy(self._input_kernel)
-            return [InputKernel(own, self.structure.source_column)]
-        columns = self.structure.continuous
+            columns = columns[len(structure.continuous) :]
+            given = [each for each in range(structure.num_columns) if each not in columns]
+            source = given.index(structure.source_column)
+            factors.append(InputKernel(own, source, given if columns else None))
         if not columns:
-            return []
+            return factors
         kernel = (RBFKernel if self.structure.kernel == "rbf" else MaternKernel)(
             ard_num_dims=len(columns),
             active_dims=columns,
@@ -162,7 +171,7 @@ class ModuleTree:
             lengthscale_constraint=self._logarithm,
         )
         self._owners[name] = (kernel, "raw_lengthscale")
-        return [kernel]
+        return [*factors, kernel]
 
     def _latent_kernel(self, suffix: str, column: int) -> LatentKernel:
         levels = dict(self.structure.categories).get(column, self.structure.sources)

@@ -17,6 +17,7 @@ from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
 from mufasa_torch.models.fitting.together import fit_together
 from mufasa_torch.models.general.stock import StockView
+from mufasa_torch.models.knobs import lacks_source_column
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.summary.rows import Summary
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
@@ -58,7 +59,9 @@ def fit_outcomes(
         return train_X[..., column].unique().round().long().tolist()
 
     # An outcome's own rows may lack a source or a category, which its model must know all the same.
-    options.setdefault("sources", seen_in(options.get("source_feature", -1)))
+    column = options.get("source_feature", -1)
+    if not lacks_source_column(train_X, column, options.get("target_fidelities")):
+        options.setdefault("sources", seen_in(column))
     levels = {column: seen_in(column) for column in options.get("cat_dims", ())}
     options["cat_levels"] = levels | dict(options.get("cat_levels") or {})
 
@@ -116,7 +119,8 @@ def _layout(model: SourceModel) -> tuple[Any, ...]:
     structure = model.structure
     categories = tuple((column, levels.ids) for column, levels in structure.categories)
     sources = structure.source_column, structure.sources.ids, structure.target
-    return structure.num_columns, sources, categories
+    knobs = [(knob.column, knob.target) for knob in structure.knobs]
+    return structure.num_columns, sources, categories, structure.lacked, *knobs
 
 
 class OutcomeTable(NamedTuple):

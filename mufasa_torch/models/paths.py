@@ -25,7 +25,7 @@ from gpytorch.models import ExactGP
 from torch import Tensor
 
 from mufasa_torch.kernels.detail import DetailKernel
-from mufasa_torch.kernels.inputs import InputKernel
+from mufasa_torch.kernels.inputs import InputKernel, ViewKernel
 from mufasa_torch.kernels.latent import LatentKernel
 from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.kernels.source_terms import SourceTableKernel, UnitKernel
@@ -50,14 +50,16 @@ class PriorPath(SamplePath):
         self.mean_module = model.mean_module
         self.input_transform = get_input_transform(model)
         self.output_transform = get_output_transform(model)
-        X = model.train_inputs[0]
+        self._view = model.structure.seen
+        X = self._view(model.train_inputs[0])
         shape = (*sample_shape, *model.batch_shape)
         with torch.no_grad():
             terms = _multiply_out(model.covar_module, list(range(X.shape[-1])))
             self._draws = [_draw(term, shape, num_features, X) for term in terms]
 
     def forward(self, x: Tensor, **kwargs: Any) -> Tensor:
-        return sum((draw(x) for draw in self._draws), start=self.mean_module(x))
+        seen = self._view(x)
+        return sum((draw(seen) for draw in self._draws), start=self.mean_module(x))
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is no ensemble, so this changes nothing."""
@@ -74,6 +76,8 @@ def _multiply_out(kernel: Kernel, given: list[int]) -> list[_Term]:
     if _is_plain(kernel, InputKernel):
         inputs = [each for index, each in enumerate(columns) if index != kernel.source_column]
         return _multiply_out(kernel.base_kernel, inputs)
+    if _is_plain(kernel, ViewKernel):  # The path is given that view.
+        return _multiply_out(kernel.base_kernel, columns)
     if _is_plain(kernel, DetailKernel):
         return [*_multiply_out(kernel.base_kernel, columns), _Term({}, (kernel.fine(), columns))]
     if _is_plain(kernel, LatentKernel):

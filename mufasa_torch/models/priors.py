@@ -29,21 +29,30 @@ def _log_normaliser(scale: float, df: float) -> float:
 
 
 class StudentTPrior(Prior):
-    """A scalar Student's t prior, which GPyTorch lacks, with the dtype and device of `like`."""
+    """Student's t prior, which GPyTorch lacks, with the dtype and device of `like`.
+
+    `loc` is one centre for all entries of a parameter, or a list with one for each.
+    """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real
     has_rsample = True
 
-    def __init__(self, loc: float, scale: float, df: float, like: Tensor) -> None:
+    def __init__(self, loc: float | list[float], scale: float, df: float, like: Tensor) -> None:
         Module.__init__(self)
         Distribution.__init__(self, validate_args=False)
-        self.loc, self.scale, self.df = loc, scale, df
+        self.scale, self.df = scale, df
         self._normaliser = _log_normaliser(scale, df)
         self.register_buffer("zero", like.new_zeros(()), persistent=False)
+        self._loc = tuple(loc) if isinstance(loc, list) else loc
+
+    @property
+    def loc(self) -> Tensor | float:
+        return self.zero.new_tensor(self._loc) if isinstance(self._loc, tuple) else self._loc
 
     def log_prob(self, x: Tensor) -> Tensor:
         return student_t_log_density(x - self.loc, self.scale, self.df) + self._normaliser
 
     def rsample(self, sample_shape: tuple[int, ...] = ()) -> Tensor:
-        return StudentT(self.zero + self.df, self.loc, self.scale).rsample(sample_shape)
+        # Entries have centres of their own only along the last dimension of a parameter.
+        return StudentT(self.zero + self.df, 0.0, self.scale).rsample(sample_shape) + self.loc

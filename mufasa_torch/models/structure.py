@@ -7,6 +7,7 @@ from functools import cached_property
 from itertools import accumulate, chain, pairwise
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from mufasa_torch.kernels.latent import initial_angles
@@ -56,6 +57,11 @@ PRIORS = {
     "detail": StudentT(math.log(0.03), 2.0, 3.0),
     "noise": StudentT(math.log(1e-5), 0.7, 3.0),
 }
+# The medians that differ where there are knobs. The far end of a knob starts out about as near as
+# another source does. The second kernel, which is broad in the inputs, then carries the drift of
+# the level along the knob, as the offsets do between sources.
+_KNOB_LENGTHS = {"lengthscale": math.log(3.0), "discrepancy_lengthscale": 0.0}
+_DRIFT = math.log(0.3)
 
 LIMITS = {
     "mean": (-1e6, 1e6),
@@ -79,7 +85,7 @@ LIMITS = {
 
 
 class Block(NamedTuple):
-    """A run of like entries in the hyperparameter vector."""
+    """A run of like entries in the hyperparameter vector. Each one's prior peaks at `initial`."""
 
     initial: list[float]
     limits: tuple[float, float]
@@ -175,7 +181,8 @@ class ModelStructure(Columns):
     def priors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The `3 x P` fields of `StudentT`, and `P` weights: 1 with a prior and 0 without."""
         fields = self.by_entry(lambda _, block: block.prior or StudentT(0.0, 1.0, 1.0), like)
-        return fields.T, self.by_entry(lambda _, block: block.prior is not None, like)
+        fields = torch.cat([self.initial_vector(like).unsqueeze(0), fields.T[1:]])
+        return fields, self.by_entry(lambda _, block: block.prior is not None, like)
 
     def by_entry(self, read: Callable[[str, Block], Any], like: Tensor) -> Tensor:
         """A constant `P x ...` table of what `read` makes of each entry's named block."""
@@ -186,5 +193,9 @@ class ModelStructure(Columns):
         prior = PRIORS.get(kind)
         if prior is not None and kind.endswith("lengthscale"):
             prior = prior._replace(loc=prior.loc + 0.5 * math.log(max(size, 1)))
+        if prior is not None and kind == "shared_discrepancy" and self.knobs:
+            prior = prior._replace(loc=_DRIFT)
         initial = [prior.loc if prior else 0.0] * size
-        return Block(initial, LIMITS[kind], prior if "priors" in self.parts and size else None)
+        if kind in _KNOB_LENGTHS:
+            initial += [_KNOB_LENGTHS[kind]] * (2 * len(self.knobs))
+        return Block(initial, LIMITS[kind], prior if "priors" in self.parts and initial else None)

@@ -26,7 +26,10 @@ _CHUNK_ENTRIES = 2**18
 
 
 class TargetModel(GPyTorchModel, FantasizeMixin):
-    """A view of a model's target source, on the `d` input columns. It follows the model's fit."""
+    """A view of a model's target source, on the input columns. It follows the model's fit.
+
+    Knobs are at their target settings, whether the inputs have columns for them or not.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__()
@@ -47,7 +50,8 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
     def train_X(self) -> Tensor:
         """The `batch x n_target x d` inputs at which the target was observed."""
         rows = self._target_rows(self.model.train_X)
-        return without_source(rows, self.model.structure.source_column)
+        structure = self.model.structure
+        return structure.without_knobs(without_source(rows, structure.source_column))
 
     @property
     def train_Y(self) -> Tensor:
@@ -66,13 +70,16 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
     def with_source(self, X: Tensor) -> Tensor:
         """Add the target's source column to `batch x q x d` inputs."""
         structure = self.model.structure
+        d = structure.num_columns - 1 - len(structure.knobs)
+        for at, knob in structure.input_knobs.items() if X.shape[-1:] == (d,) else ():
+            X = with_source(X, knob.target, at)
         if X.dim() < 2 or X.shape[-1] != structure.num_columns - 1:
             raise ShapeError(
                 f"Inputs of the target model must have shape `batch x q x "
-                f"{structure.num_columns - 1}`, without the source column, but have shape "
+                f"{d}`, without the source column, but have shape "
                 f"{tuple(X.shape)}."
             )
-        return with_source(X, structure.target, structure.source_column)
+        return structure.at_target(X)
 
     def posterior(
         self,
@@ -106,8 +113,7 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
         self.model.load_state_dict(state, *args, **kwargs)
 
     def _target_rows(self, values: Tensor) -> Tensor:
-        structure = self.model.structure
-        is_target = self.model.train_X[..., structure.source_column] == structure.target
+        is_target = self.model.structure.is_target(self.model.train_X)
         if is_target.sum(-1).unique().numel() > 1:
             raise ShapeError("The replicates have different numbers of target observations.")
         return values[is_target].view(*values.shape[:-2], -1, values.shape[-1])

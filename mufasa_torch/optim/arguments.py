@@ -10,6 +10,7 @@ from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.acquisition.posteriors import Posteriors
+from mufasa_torch.models.costs import read_costs
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.outcomes import OwnModel, SourceModel, read_outcome_models
 from mufasa_torch.optim.domains import (
@@ -25,10 +26,11 @@ from mufasa_torch.optim.failures import FailureModel, has_scouts
 from mufasa_torch.optim.recall import LeftOut
 from mufasa_torch.optim.search import Search
 from mufasa_torch.optim.search.domain import Constraint, Domain
+from mufasa_torch.optim.settings import at_full_fidelity
 from mufasa_torch.optim.shortlist import with_shortlist
 from mufasa_torch.optim.state import StepState
-from mufasa_torch.utils.checks import DataError, ShapeError, check_rows, is_number, read_limit
-from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.checks import DataError, ShapeError, is_number, read_limit
+from mufasa_torch.utils.costs import CostsOption
 from mufasa_torch.utils.rows import without_source
 
 # A step compares its rows with these one by one, and looks up older ones in a tree.
@@ -115,7 +117,8 @@ def read_state(
     if sources is None and isinstance(model, StockView) and not model.has_tasks:
         # The data may hold fidelities besides those on offer. Only a mapping gets this far.
         sources = list(costs)  # type: ignore[arg-type]
-    domain, domains = read_domains(model, bounds, sources=sources, **where)
+    whole, domains = read_domains(model, bounds, sources=sources, **where)
+    domain = whole
     if within_target:
         boxes = where.get("source_bounds")
         (domain,) = read_source_domains(model, domain, [structure.target], boxes).values()
@@ -125,14 +128,17 @@ def read_state(
     older = failed.new_empty(0, structure.num_columns)
     if failed.dim() == 2 and len(failed) > _MOST_FAILED_ROWS:
         older, failed = failed.tensor_split([-_MOST_FAILED_ROWS])
-    cost_of = Costs(costs, structure.source_column, needed={*domains, structure.target})
+    cost_of = read_costs(costs, structure, needed={*domains, structure.target})
     failures = None
     if failed.shape[-2]:
         scouted = has_scouts(cost_of, domains, structure)
-        failures = FailureModel(table.fullest_rows(structure), failed, domain, structure, scouted)
+        box = domain.bounds.clone()
+        box[:, list(structure.input_knobs)] = whole.bounds[:, list(structure.input_knobs)]
+        worked, within = table.fullest_rows(structure), replace(domain, bounds=box)
+        failures = FailureModel(worked, failed, within, structure, scouted)
     state = StepState(
         posteriors=posteriors.believe(read_rows("X_pending", X_pending, model)),
-        domain=domain,
+        domain=at_full_fidelity(domain, structure),
         domains=domains,
         costs=cost_of,
         failed=failed,
@@ -152,7 +158,7 @@ def read_rows(name: str, rows: Tensor | None, model: SourceModel) -> Tensor:
     structure, like = model.structure, model.train_X
     if rows is None:
         return like[..., :0, :]
-    check_rows(name, rows, structure.num_columns, ", the source column included")
+    rows = structure.checked(name, rows)
     if rows.shape[:-2] not in ((), model.batch_shape):
         raise ShapeError(
             f"`{name}` has batch shape {tuple(rows.shape[:-2])}, "

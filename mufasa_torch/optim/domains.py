@@ -14,7 +14,9 @@ from torch import Tensor
 from mufasa_torch.models import MultiFidelityLVGP
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.optim.search.domain import Constraint, Domain, Margin
+from mufasa_torch.optim.settings import at_full_fidelity, check_settings, of_source
 from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows, is_number
+from mufasa_torch.utils.rows import with_source
 
 SourceModel: TypeAlias = MultiFidelityLVGP | StockView
 NonlinearConstraint: TypeAlias = Margin | tuple[Margin, bool]
@@ -33,7 +35,11 @@ def read_domain(
     structure, like = model.structure, model.train_X
     d = structure.num_columns - 1
     if candidates is not None:
-        check_rows("candidates", candidates, d, ", without the source column")
+        knobs = structure.input_knobs
+        meaning = ", without the source column" + " and the knobs" * bool(knobs)
+        check_rows("candidates", candidates, d - len(knobs), meaning)
+        for at, knob in knobs.items():
+            candidates = with_source(candidates.to(like), knob.target, at)
         if candidates.dim() != 2 or len(candidates) == 0:
             raise ShapeError(
                 f"`candidates` must have shape `N x {d}` with N > 0, but has shape "
@@ -44,6 +50,8 @@ def read_domain(
         if candidates is None:
             raise DataError("Pass `bounds`, or a pool of `candidates`.")
         bounds = torch.stack(candidates.aminmax(dim=0))
+        for at, knob in structure.input_knobs.items():
+            bounds[0, at], bounds[1, at] = knob.low, knob.high
     check_bounds("bounds", bounds, d)
     integers = read_integers("integer_dims", integer_dims)
     if not all(-d <= column < d for column in integers):
@@ -61,8 +69,12 @@ def read_domain(
         nonlinear=[_read_margin(each, bounds) for each in nonlinear_inequality_constraints or ()],
         levels=levels,
     )
+    if structure.knobs:
+        check_settings(domain, structure)
     if candidates is None:
-        return _within(domain, domain.bounds, "bounds").enumerated()
+        domain = _within(domain, domain.bounds, "bounds")
+        pool = at_full_fidelity(domain, structure).enumerated().candidates
+        return domain if pool is None else replace(domain, candidates=pool)
 
     check_categories("candidates", candidates, model)
     if (candidates[:, list(domain.integers)] % 1).any():
@@ -111,7 +123,7 @@ def read_source_domains(
         name = f"source_bounds[{source}]"
         check_bounds(name, source_bounds[source], domain.bounds.shape[-1])
         domains[source] = _within(domain, source_bounds[source].detach().to(domain.bounds), name)
-    return domains
+    return {source: of_source(each, model.structure, source) for source, each in domains.items()}
 
 
 def read_integers(name: str, values: Any) -> list[int]:

@@ -35,9 +35,9 @@ _MOST_ROWS = 128
 
 def has_scouts(costs: Costs, domains: Mapping[int, Domain], structure: Columns) -> bool:
     """Whether a source on offer costs less than the target stands to lose at a doubtful row."""
-    ids, corner = [structure.target, *domains], next(iter(domains.values())).bounds[0]
-    rows = torch.stack([with_source(corner, each, structure.source_column) for each in ids])
-    target, *others = costs(rows).flatten().tolist()
+    corner = structure.at_full_fidelity(next(iter(domains.values())).bounds[0])
+    rows = [with_source(corner, each, structure.source_column) for each in domains]
+    target, *others = costs(torch.stack([structure.at_target(corner), *rows])).flatten().tolist()
     return min(others) <= CHEAP_SHARE * target
 
 
@@ -133,6 +133,8 @@ class FailureModel:
         structure, domain, rows = self._structure, self._domain, rows.double()
         inputs = without_source(rows, structure.source_column)
         unit = (inputs - domain.bounds.mean(0)) / domain.width
+        if structure.lacked:
+            unit = unit * without_source(structure.takes(rows), structure.source_column)
         numeric = [column for column in range(unit.shape[-1]) if column not in domain.categories]
         levels = [0.5 * each.one_hot(rows[..., column]) for column, each in structure.categories]
         source = structure.sources.one_hot(rows[..., structure.source_column])

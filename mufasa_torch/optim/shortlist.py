@@ -14,6 +14,7 @@ from torch.nn.functional import pad
 from mufasa_torch.acquisition.aims import Aims
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.models.summary.chunks import means_at
+from mufasa_torch.optim.settings import of_source
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import with_source
 
@@ -70,5 +71,8 @@ def with_shortlist(state: StepState) -> StepState:
         chosen.append(torch.cat([*safe, *unsafe])[:SHORTLIST])
     # The very best stay even if they are taken, so that the pool is never empty.
     short = pool[torch.cat([order[:1], *chosen]).unique()]
-    domains = {source: replace(each, candidates=short) for source, each in state.domains.items()}
+    domains = {
+        source: of_source(replace(each, candidates=short), state.structure, source)
+        for source, each in state.domains.items()
+    }
     return replace(state, domain=replace(state.domain, candidates=short), domains=domains)

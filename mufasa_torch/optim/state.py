@@ -30,7 +30,7 @@ class StepState:
 
     Attributes:
         posteriors: What is known and wanted of the outcomes, with the pending rows fantasized.
-        domain: Where the target is of interest, on the `d` inputs.
+        domain: Where the target is of interest, on the `d` inputs, with knobs at their targets.
         domains: Where each source that may be proposed can be sampled, on the `d` inputs.
         costs: The cost of a row.
         failed: `batch x f x (d+1)` rows whose evaluation failed.
@@ -177,6 +177,7 @@ class StepState:
 
     def _distances(self, rows: Tensor, others: Tensor) -> Tensor:
         """`r x batch x m`: how far rows lie from `batch x m` others, in the farthest column."""
+        rows, others = map(self.structure.blanked, (rows, others))
         unit = rows.movedim(0, -2) / self.units
         return torch.cdist(unit, others / self.units, p=torch.inf).movedim(-2, 0)
 
@@ -184,6 +185,8 @@ class StepState:
     def units(self) -> Tensor:
         """The domain's `d+1` ranges, in which other sources and categories lie far apart."""
         width = self.domain.width.double().clone()
+        for column, knob in self.structure.input_knobs.items():
+            width[column] = knob.reach
         for column in self.domain.categories:
             width[column] = 1.0
         for column in self.domain.integers:

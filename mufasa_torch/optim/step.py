@@ -83,6 +83,10 @@ class Step:
             the domain that is expected to be misjudged. Pending rows count as known.
             Only a feasible row is a best, several objectives gain hypervolume, and a fit of
             several outcomes has the greatest of their errors.
+
+    Example:
+        >>> step = suggest(model, bounds, costs)
+        >>> train_X = torch.cat([train_X, step.X])
     """
 
     X: Tensor
@@ -132,6 +136,7 @@ def suggest(
 
     No observed or pending row is proposed again, unless its source has a known noise. Columns
     in `bounds`, `candidates`, `integer_dims` and the constraints count the `d` inputs alone.
+    A model's knobs count among them, and their settings are chosen with the inputs.
 
     Args:
         model: The fitted model: a `MultiFidelityEnsemble`, a `MultiFidelityLVGP`, or a stock exact
@@ -139,7 +144,8 @@ def suggest(
             sources of the latter are the fidelity values that `sources` or the keys of `costs`
             list. For several outcomes, a `ModelListGP` with one of these for each.
         bounds: The `2 x d` domain. It may be `None` for a pool.
-        costs: A cost for each source id, or a BoTorch cost model.
+        costs: A cost for each source id, or a BoTorch cost model. With knobs, the former is that of
+            the target setting, and other settings are taken to cost in proportion.
         goal: `"minimize"` or `"maximize"` for the first outcome, `"fit"` for all, or
             `"threshold"`. Or a mapping from the indices of outcomes to these, with up to four
             objectives.
@@ -152,7 +158,7 @@ def suggest(
         X_pending: `(batch) x p x (d+1)` rows under way.
         X_failed: `(batch) x f x (d+1)` rows that failed. The step learns from them where
             each source fails, and keeps out. They may include rows that lack one outcome.
-        candidates: An `N x d` pool to choose from.
+        candidates: An `N x d` pool to choose from, less the columns of any knobs.
         sources: The sources that may be proposed; by default all of the model's.
         source_bounds: A `2 x d` box for each source that covers only part of the domain.
             An optimum is sought within the target's box.
@@ -183,6 +189,10 @@ def suggest(
 
     Raises:
         NoCandidateError: If the pool, the budget or the iterations are used up.
+
+    Example:
+        >>> step = suggest(model, bounds, {0: 10.0, 1: 1.0}, "minimize", q=2)
+        >>> step.X, step.reasons
     """
     models = arguments.read_models(model, costs, sources, source_feature, target_source)
     aims = Aims(len(models), goal, outcome_constraints, ref_point, threshold)
@@ -252,7 +262,7 @@ def suggest(
     interests = [decision.target_X for decision in decisions]
     gains = [each.expected_gain for each in decisions if each.expected_gain is not None]
     return Step(
-        X=X,
+        X=state.structure.as_given(X),
         target_X=torch.cat(interests, dim=-2) if interests[0].shape[-2] == 1 else interests[0],
         scores={each: by_source.get(each, torch.zeros_like(scores[0])) for each in model.sources},
         reasons=np.array([*paper.REASONS.values()])[
@@ -260,7 +270,7 @@ def suggest(
         ].tolist(),
         candidate_index=None
         if candidates is None
-        else _find(without_source(X, column), candidates),
+        else _find(state.structure.without_knobs(without_source(X, column)), candidates),
         expected_gain=(lambda: torch.stack([gain() for gain in gains], -1)) if gains else None,
     )
 

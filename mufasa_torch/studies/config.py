@@ -195,7 +195,9 @@ class Config(_Section):
         # Pydantic would describe only one of the two forms.
         for each in goal.values() if isinstance(goal, dict) and goal else [goal]:
             if each not in GOALS:
-                raise PydanticCustomError("goal", "Input should be 'fit', 'minimize' or 'maximize'")
+                raise PydanticCustomError(
+                    "goal", "Input should be 'fit', 'minimize', 'maximize' or 'threshold'"
+                )
         return goal
 
     @model_validator(mode="after")

@@ -70,6 +70,9 @@ def run_study(
 
     Raises:
         StudyError: If the config or an argument is wrong, or `out` holds something else.
+
+    Example:
+        >>> history, summary = run_study("sasena_bo", methods=["mufasa", "sfgp"], replicates=5)
     """
     for name, value in {"workers": workers, "batch_size": batch_size, "memory": memory}.items():
         if value is not None and not 0 < value < math.inf:

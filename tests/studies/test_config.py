@@ -87,7 +87,10 @@ def test_a_variation_keeps_what_it_does_not_change():
         ({"problem": None}, "either `problem` or a"),
         ({"problem": "no_such_module:it"}, "No module named 'no_such_module'"),
         ({"problem": "math:pi"}, "gives a float, not a"),
-        ({"goal": "min"}, "goal: should be 'fit', 'minimize' or 'maximize', not 'min'"),
+        (
+            {"goal": "min"},
+            "goal: should be 'fit', 'minimize', 'maximize' or 'threshold', not 'min'",
+        ),
         ({"methods": ["cokriging"]}, "unknown 'minimize' method 'cokriging'; choose from mufasa,"),
         ({"costs": {"HF": 0}}, "costs.HF: should be greater than 0"),
         ({"costs": {"hf": 1}}, "'hf'; choose from HF, LF1, LF2"),

@@ -92,7 +92,7 @@ def test_a_problem_keeps_its_input_constraints_and_a_source_may_lack_an_outcome(
         ({"outcome_constraints": ["temp ** 2 <= 3"]}, "not linear"),
         ({"input_constraints": ["z <= 3"]}, "not an input"),
         ({"input_constraints": ["x >= 3"]}, "leave no point"),
-        ({"goal": {"energy": "most"}}, "should be 'fit', 'minimize' or 'maximize'"),
+        ({"goal": {"energy": "most"}}, "should be 'fit', 'minimize', 'maximize' or 'threshold'"),
         ({"methods": ["mfca"]}, "serves one outcome"),
     ],
 )

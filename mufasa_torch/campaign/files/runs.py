@@ -80,7 +80,8 @@ def read_campaign(
 ) -> "Campaign":
     """The campaign that a study file describes, told all the runs of a table.
 
-    `seed` replaces the study's own. The other arguments are those of `read_runs`.
+    `seed` replaces the study's own. `runs` is the table, and `study`, `decimal` and `sheet` are
+    as for `read_runs`.
     """
     described = read_study(study, decimal=decimal)
     table = read_runs_table(runs, described, decimal=decimal, sheet=sheet)

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.columns import BEND
 from mufasa_torch.models.dense.covariance import Anchors, Covariance, Features
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.process import PriorMoments, Pullback
@@ -40,13 +41,20 @@ class DenseProcess(Covariance):
             by_power = (terms.slope.mul_(by.cross.unsqueeze(-3)) @ anchors.distance.mT).sum(-3)
             d = points.x.shape[-1]
             _, linear, quadratic = by_power.split_with_sizes([1, d, d], -1)
-            return linear.addcmul(quadratic, points.x, value=2) @ self._to_columns
+            by_x = linear.addcmul(quadratic, points.x, value=2)
+            if k := len(self.structure.knobs):
+                gaps = points.x[..., d - 2 * k : d - k]
+                by_x[..., d - k :] *= BEND * gaps.pow(BEND - 1)
+            gradient = by_x @ self._to_columns
+            return gradient * self.structure.takes(X) if self.structure.lacked else gradient
 
         moments = PriorMoments(cross, points.source @ self._variance, None)
         return points, moments, pullback if with_gradient else None
 
     @cached_property
     def _to_columns(self) -> Tensor:
-        """Takes a gradient in the continuous inputs, over `-steepness`, to one in all columns."""
+        """Takes a gradient in the coordinates, over `-steepness`, to one in all columns."""
         identity = torch.eye(self.structure.num_columns, device=self.scale.device).double()
-        return -self.steepness * select(identity, self.structure.continuous, 0)
+        gaps = [identity[[knob.column]] / knob.reach for knob in self.structure.knobs]
+        inputs = select(identity, self.structure.continuous, 0)
+        return -self.steepness * torch.cat([inputs, *gaps, *gaps])

@@ -67,16 +67,19 @@ class CoKrigingDraws:
     @torch.no_grad()
     def __init__(self, joint: Snapshot, rows: TargetRows, learns_noise: bool) -> None:
         sources = joint.structure.sources
-        counts, centres, spreads = source_moments(joint.outcomes(), joint.points.source)
+        # The target's own rows come last. When it is turned down, it is a cheap source as well.
+        is_target = joint.is_target().unsqueeze(-1)
+        kinds = torch.cat([joint.points.source * ~is_target, is_target], dim=-1)
+        counts, centres, spreads = source_moments(joint.outcomes(), kinds)
         # Without a cheap source the target stands in for one, which is never followed.
-        cheap = list(sources.others) or [sources.reference]
+        cheap = joint.structure.cheap or [sources.reference]
         self._ids = [sources.ids[each] for each in cheap]
-        self._is_usable = (counts[..., cheap] > 1) & (len(sources) > 1)
+        self._is_usable = counts[..., cheap] > 1
         self._centres, self._spreads = centres[..., None, cheap], spreads[..., None, cheap]
-        self._origin = centres[..., [sources.reference]]
+        self._origin = centres[..., -1:]
         self._hold(joint, rows)
 
-        own_spread = spreads[..., [sources.reference]]
+        own_spread = spreads[..., -1:]
         prior = Relation.prior(
             self._train.x.shape[-1], spreads[..., cheap], self._is_usable, own_spread
         )

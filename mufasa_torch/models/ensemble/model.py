@@ -23,14 +23,14 @@ from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.responses.warp import Warp, choose_warps
 from mufasa_torch.models.snapshot import normal_posterior
 from mufasa_torch.models.target_model import TargetModel
-from mufasa_torch.utils.checks import check_observations, check_rows
+from mufasa_torch.utils.checks import check_observations
 from mufasa_torch.utils.rows import by_row
 
 # What the ensemble leaves to its joint GP to answer.
 _OF_THE_JOINT_GP = frozenset(
     {
         *("structure", "sources", "target_source", "summary", "uses_fast_path", "is_linear"),
-        *("latent_positions", "source_correlation", "hyperparameter_vector"),
+        *("latent_positions", "latent_curve", "source_correlation", "hyperparameter_vector"),
         *("train_X", "train_inputs", "train_targets", "mean_module", "covar_module"),
     }
 )
@@ -49,7 +49,8 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         train_Y: `batch x n x 1` outcomes.
         train_Yvar: `batch x n x 1` known noise variances.
         warp: `"auto"` to learn one for each source, `"log"` or `"none"`.
-        **options: The keywords of `MultiFidelityLVGP`, such as `bounds` and `cat_dims`.
+        **options: The keywords of `MultiFidelityLVGP`, such as `bounds`, `cat_dims`,
+            `target_fidelities` and `source_inputs`.
 
     Attributes:
         joint: The `MultiFidelityLVGP`, which sees the warped outcomes.
@@ -135,7 +136,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
 
         It is in the outcome's own units. The arguments are as for `MultiFidelityLVGP`.
         """
-        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        X = self.structure.checked("X", X)
         if isinstance(observation_noise, Tensor):
             observation_noise = observation_noise[..., 0] * self.joint.outcome_map()[1].square()
         mean, covariance = self.mixture().moments(X, observation_noise)
@@ -144,7 +145,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         return posterior if posterior_transform is None else posterior_transform(posterior, X=X)
 
     def target_model(self) -> TargetModel:
-        """A BoTorch model of the target alone, on the `d` input columns."""
+        """A BoTorch model of the target alone, on the input columns without the knobs."""
         return TargetModel(self)
 
     def mixture(self) -> Mixture:
@@ -160,7 +161,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         The arguments are as for `MultiFidelityLVGP`. A value that the warp rules out, such as a
         negative one under a logarithm, counts as one far out on that side.
         """
-        check_rows("X", X, self.structure.num_columns, ", the source column included")
+        X = self.structure.checked("X", X)
         check_observations(X, Y, None, ("X", "Y", "noise"))
         z = self._by_row(self.mixture().warp, X).of_limits(Y)
         conditioned = self._with_joint(self.joint.condition_on_observations(X, z, noise))
@@ -212,7 +213,8 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
 
     def _by_row(self, warp: Warp, X: Tensor) -> Warp:
         """The warp of each of `batch x q x (d+1)` rows, with fields of shape `batch x q x 1`."""
-        source = self.structure.sources.one_hot(X[..., self.structure.source_column].detach())
+        ids = self.structure.completed(X)[..., self.structure.source_column].detach()
+        source = self.structure.sources.one_hot(ids)
         return warp.map(lambda part: by_row(part, source.to(part)).unsqueeze(-1))
 
     def _build_joint(self, warp: Warp) -> MultiFidelityLVGP:
@@ -220,7 +222,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         (X, Y, Yvar), options = self._data, deepcopy(self._options)
         warp, structure = self._by_row(warp, X), self.structure
         if (fixed := self.joint.fixed_noise).any():
-            source = structure.sources.one_hot(X[..., structure.source_column])
+            source = structure.sources.one_hot(structure.completed(X)[..., structure.source_column])
             Yvar = by_row(fixed, source).unsqueeze(-1) + (0.0 if Yvar is None else Yvar)
             modes = (
                 "learned" if at in structure.learned_noise else "none"

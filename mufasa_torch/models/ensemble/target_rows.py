@@ -5,7 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from mufasa_torch.models.snapshot import HIDDEN, Snapshot
-from mufasa_torch.utils.rows import with_source, without_source
+from mufasa_torch.utils.rows import without_source
 
 
 class TargetRows(NamedTuple):
@@ -28,7 +28,7 @@ class TargetRows(NamedTuple):
         inputs = without_source(X, structure.source_column)
         hidden = HIDDEN * joint.scale[..., structure.sources.reference, None].square()
         return cls(
-            with_source(inputs, structure.target, structure.source_column),
+            structure.at_target(inputs),
             joint.outcomes().gather(-1, position),
             known_noise.expand_as(is_target).gather(-1, position).where(is_real, hidden),
             is_real,

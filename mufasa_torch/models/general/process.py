@@ -112,7 +112,8 @@ class ModuleProcess:
         # A stock model's transform may scale the source column too, so ids are read before it.
         X = X.expand(*rows.shape[:-1], -1)
         keeps_columns = rows.shape[-1] == X.shape[-1]
-        x = rows[..., list(self.structure.continuous)] if keeps_columns else rows
+        structure = self.structure
+        x = structure.seen(rows)[..., list(structure.coordinates)] if keeps_columns else rows
         return EncodedRows.of(X, self.structure)._replace(x=x - 0.5, rows=rows)
 
     def _at(self, rows: Tensor) -> tuple[Tensor, Tensor]:

@@ -80,6 +80,7 @@ class SummarisedGP(CachedExactGP):
         """
         if (summary := self.eval().summary) is None:
             return self
+        X = self.structure.completed(X)
         column, is_held = self.structure.source_column, summary.is_as_given
         x, given = (coordinates(rows, summary.X, self.structure) for rows in (X, summary.X))
         wanted = []
@@ -134,7 +135,7 @@ class SummarisedGP(CachedExactGP):
                 f"A batch of replicates is an exact GP, which cannot take {X.shape[-2]:,} rows. "
                 "Build a model for each replicate, without a batch dimension."
             )
-        is_cheap = X[..., self.structure.source_column] != self.structure.target
+        is_cheap = ~self.structure.is_target(X)
         if X.dim() == 2 and is_cheap.sum() > MOST_EXACT_ROWS:
             self._summary = Summary.of(X, Y, Yvar, self.structure)
             self._hold(self._summary.only(self._summary.fitted))

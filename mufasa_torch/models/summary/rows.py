@@ -49,7 +49,7 @@ class Summary:
     @torch.no_grad()
     def of(cls, X: Tensor, Y: Tensor, Yvar: Tensor | None, columns: Columns) -> Self:
         """Keep the target's rows and their neighbours, the latest, the extremes and random ones."""
-        source, x = X[:, columns.source_column], coordinates(X, X, columns)
+        source, x = columns.kinds(X), coordinates(X, X, columns)
         targets = positions(source == columns.target)
         cheap = [positions(source == each) for each in source.unique() if each != columns.target]
         # A row's lot does not depend on those after it, so a growing table changes few choices.
@@ -120,7 +120,8 @@ class Summary:
 
 def coordinates(rows: Tensor, table: Tensor, columns: Columns) -> Tensor:
     """`m x d` inputs, in which the table spans 1 and categories lie at least as far apart."""
-    continuous, categories = list(columns.continuous), [column for column, _ in columns.categories]
+    continuous = [*columns.continuous, *(knob.column for knob in columns.knobs)]
+    categories = [column for column, _ in columns.categories]
     low, high = table[:, continuous].double().aminmax(dim=0)
     unit = (rows[:, continuous] - low) / (high - low).where(high > low, 1.0)
     return torch.cat([unit, rows[:, categories].double()], dim=-1)

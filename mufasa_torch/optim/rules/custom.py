@@ -34,12 +34,13 @@ def first_stage_score(first_stage: Any, model: SourceModel, state: StepState) ->
         acqf = _build("first_stage", first_stage, TargetModel(_believing(model, state)))
     if isinstance(getattr(acqf, "model", None), OwnModel):
         raise DataError("Build `first_stage` on `model.target_model()`, not on the model itself.")
-    if getattr(acqf, "_log", False):
-        return acqf
-    score = acqf
-    if isinstance(acqf, OneShotAcquisitionFunction):
-        score = _with_solutions(acqf, _solve_fantasies(acqf, state.domain.bounds, state))
-    return _over_its_spread(score, score(_sample(state)))
+    score, inputs = acqf, state.structure.without_knobs
+    is_log = getattr(acqf, "_log", False)
+    if isinstance(acqf, OneShotAcquisitionFunction) and not is_log:
+        score = _with_solutions(acqf, _solve_fantasies(acqf, inputs(state.domain.bounds), state))
+    if not is_log:
+        score = _over_its_spread(score, score(inputs(_sample(state))))
+    return (lambda X: score(inputs(X))) if state.structure.knobs else score
 
 
 def custom_rule(

@@ -17,6 +17,8 @@ from mufasa_torch.acquisition.prices import Prices
 from mufasa_torch.optim.rules.first_stage import locate
 from mufasa_torch.optim.rules.paper import Decision, Locate, because, reference_points
 from mufasa_torch.optim.rules.second_stage import Offers, best_offers
+from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.optim.settings import at_full_fidelity
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
@@ -36,7 +38,7 @@ def default_rule(state: StepState, first_stage: Locate | None) -> Decision:
 def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None) -> Decision:
     target, column = state.structure.target, state.structure.source_column
     outlook = Outlook(state.posteriors, state.domain.admits, state.can_run)
-    cheap = {source: domain for source, domain in state.domains.items() if source != target}
+    cheap = {kind: domain for kind, domain in _by_kind(state).items() if kind != target}
     # A cheap run need not be placed finely: the target's own search does that.
     ahead = replace(_hasty(state), posteriors=outlook.ahead, domains=cheap)
     if first_stage is not None:
@@ -53,8 +55,9 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
     found = _cheap_offers(ahead, stage, is_screening)
     to_beat = found.log_scores.amax(0) if cheap else torch.full_like(state.budget, -math.inf)
     own, log_gain = _target_offer(state, stage, to_beat, may_search=first_stage is None)
-    by_source = dict(zip(cheap, zip(*found, strict=True), strict=True)) | {target: own}
-    offers = Offers(*map(torch.stack, zip(*map(by_source.get, state.domains), strict=True)))
+    offers = _by_source(
+        state, dict(zip(cheap, zip(*found, strict=True), strict=True)) | {target: own}
+    )
 
     is_target = state.structure.is_target(offers.rows)
     is_last = (state.budget < 2 * state.cost(own[0])) | (state.iterations <= 1)
@@ -69,6 +72,27 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
         reasons.where(is_target, because("ei", offers)),
         expected_gain=lambda: outlook.in_own_units(log_gain.exp()),
     )
+
+
+def _by_kind(state: StepState) -> dict[int, Domain]:
+    """The domains on offer. A target with knobs is a cheap source too, when it is turned down."""
+    structure, domains = state.structure, state.domains
+    if structure.target not in domains or not structure.knobs_of(structure.target):
+        return domains
+    free = domains[structure.target]
+    return domains | {
+        structure.target: at_full_fidelity(free, structure),
+        structure.turned_down: free,
+    }
+
+
+def _by_source(state: StepState, by_kind: dict[int, tuple[Tensor, Tensor]]) -> Offers:
+    """The offer of each source, given the row and the score of each of its kinds."""
+    target, turned_down = state.structure.target, by_kind.get(state.structure.turned_down)
+    if turned_down is not None:
+        full, low = Offers(*by_kind[target]), Offers(*turned_down)
+        by_kind = by_kind | {target: low.where(low.log_scores > full.log_scores, full)}
+    return Offers(*map(torch.stack, zip(*map(by_kind.get, state.domains), strict=True)))
 
 
 def _cheap_offers(ahead: StepState, stage: LogBenefitPerCost, is_screening: bool) -> Offers:
@@ -133,13 +157,15 @@ def _for_the_domain(state: StepState, prices: Prices, first_stage: Locate | None
     posteriors, effort = state.posteriors, state.search.reference_points
     goal = GLOBAL_GOALS[posteriors.aims.goal](posteriors.aims)
     reference = reference_points(state, effort * goal.oversampling)
+    split = replace(state, domains=_by_kind(state))
     if first_stage is None:
         stage = LogIntegratedBenefitPerCost(posteriors, reference, prices)
-        offers = best_offers(_hasty(state), stage.guide, None, prices, reference=stage.target_X)
+        offers = best_offers(_hasty(split), stage.guide, None, prices, reference=stage.target_X)
     else:
         x_star = first_stage(state)
         stage = LogIntegratedBenefitPerCost(posteriors, x_star.unsqueeze(-2), prices)
-        offers = best_offers(state, stage.guide, x_star, prices)
+        offers = best_offers(split, stage.guide, x_star, prices)
+    offers = _by_source(state, dict(zip(split.domains, zip(*offers, strict=True), strict=True)))
 
     def remaining() -> Tensor:
         rows = state.at_target(reference)

@@ -49,7 +49,8 @@ def best_offers(
             they lie far apart, and it has a peak at each.
         is_per_cost: Whether `log_benefit` has already taken the cost into account.
     """
-    column = state.structure.source_column
+    structure, column = state.structure, state.structure.source_column
+    ids = [structure.target if each == structure.turned_down else each for each in state.domains]
 
     def log_score(X: Tensor) -> Tensor:
         if is_per_cost:
@@ -68,7 +69,10 @@ def best_offers(
         samples = torch.cat([samples[-_MOST_SAMPLES // 4 :], peaks])
     X, values = state.maximize(
         log_score,
-        [domain.with_source(source, column) for source, domain in state.domains.items()],
+        [
+            each.with_source(id_, column)
+            for id_, each in zip(ids, state.domains.values(), strict=True)
+        ],
         purpose=3,
         allowed=allowed,
         seeds=None if x_star is None else state.at_target(x_star).unsqueeze(0),

@@ -34,6 +34,9 @@ class Search:
         reference_points: The number of points over which the integrated variance is taken.
         optimizer: `"batched"` climbs from all starts of all replicates in one batch.
             `"optimize_acqf"` hands the same starts to BoTorch.
+
+    Example:
+        >>> suggest(model, bounds, costs, search=Search(raw_samples=256, restarts=20))
     """
 
     raw_samples: int = 64

@@ -1,0 +1,120 @@
+"""What a row costs: a guess at each setting of a knob, and a model of the costs that were told."""
+
+import math
+from collections.abc import Collection, Mapping
+from functools import partial
+from itertools import product
+
+import torch
+from torch import Tensor
+
+from mufasa_torch.models.columns import Columns, Knob
+from mufasa_torch.models.encoding import EncodedRows
+from mufasa_torch.utils.costs import Costs, CostsOption
+
+# The share of the full cost that is guessed at the far end of a knob that has no ratios.
+_LEAST_SHARE = 0.01
+# Costs within this much of the declared ones, on a logarithmic scale, teach nothing.
+_AS_DECLARED = 1e-3
+_MOST_ROWS = 256
+# The standard deviations of a source's level, and of the power to which its declared cost is wrong.
+_LEVEL, _POWER = 4.0, 0.7
+# Each hypothesis has those of a slope across an input's range, of the bends, and of the noise.
+_HYPOTHESES = tuple(product((0.03, 0.5, 2.0), (0.03, 0.2, 0.8), (0.02, 0.1, 0.4)))
+# The share of their variance that the sources have in common.
+_SHARED = 0.8
+
+
+def share_of_cost(setting: Tensor, target: float, low: float, high: float) -> Tensor:
+    """A first guess of the share of its full cost that a source takes at settings of one knob.
+
+    It is in proportion to the setting, as for cells or epochs, or above the target setting to its
+    inverse, as for a step size. In a range that is not positive it falls in a straight line.
+    """
+    if low > 0:
+        ratio = setting.clamp(low, high) / target
+        return ratio.minimum(1 / ratio)
+    gap = (setting - target).abs() / Knob(0, target, low, high).reach
+    return 1 - (1 - _LEAST_SHARE) * gap.clamp_max(1.0)
+
+
+def read_costs(costs: CostsOption, structure: Columns, needed: Collection[int] = ()) -> Costs:
+    """The user's costs on a model's rows. In a mapping they are those of the target settings."""
+    given = Costs(costs, structure.source_column, needed)
+    if isinstance(costs, Mapping) and structure.knobs:
+        return Costs(partial(_by_setting, given, structure), structure.source_column)
+    if structure.is_source_implied and not isinstance(costs, Mapping):
+        return Costs(lambda X: given(structure.as_given(X)), structure.source_column)
+    return given
+
+
+def _by_setting(full: Costs, structure: Columns, X: Tensor) -> Tensor:
+    cost, takes = full(X), structure.takes(X)
+    for column, *settings in structure.knobs:
+        cost = cost * share_of_cost(X[..., column], *settings).where(takes[..., column], 1.0)
+    return cost
+
+
+class LearnedCosts:
+    """A GP on the logarithm of the told cost over the declared one, as a function of rows.
+
+    Run times are mostly products of powers of the inputs, so the kernel is mainly linear, and
+    the sources share most of it. Its hyperparameters are the likeliest of a few, which takes no
+    search. A source that has told no cost keeps its declared one.
+
+    Args:
+        declared: The first guess.
+        structure: The columns of a row.
+        box: The `2 x (d+1)` corners that are scaled to the unit cube.
+        X: `n x (d+1)` rows.
+        cost: Their `n` positive costs.
+    """
+
+    @torch.no_grad()
+    def __init__(
+        self, declared: Costs, structure: Columns, box: Tensor, X: Tensor, cost: Tensor
+    ) -> None:
+        self._declared, self._structure, self._box = declared, structure, box
+        source = structure.sources.one_hot(X[:, structure.source_column])
+        # The latest rows of each source.
+        kept = (source.flip(0).cumsum(0).flip(0) * source).sum(-1) <= _MOST_ROWS / source.any(
+            0
+        ).sum()
+        X, source, guess = X[kept], source[kept], declared(X[kept]).log()
+        y = cost[kept].log() - guess
+        self._is_learned = ((y.abs() > _AS_DECLARED).to(y) @ source > 0).to(y)
+        self._usual = guess @ source / source.sum(0).clamp_min(1)
+        self._x, self._source, self._power = self._features(X, guess)
+
+        hypotheses = X.new_tensor(_HYPOTHESES).square()
+        slope, bend, noise = hypotheses.T[..., None, None]
+        covariance = self._covariance(self._x, self._source, self._power, slope, bend)
+        factor = torch.linalg.cholesky(covariance + noise * torch.eye(len(y)).to(y))
+        weights = torch.cholesky_solve(y.unsqueeze(-1), factor)[..., 0]
+        best = (weights @ y / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)).argmin()
+        self._variances, self._weights = hypotheses[best, :2], weights[best]
+
+    @property
+    def is_as_declared(self) -> bool:
+        return not self._is_learned.any()
+
+    def __call__(self, X: Tensor) -> Tensor:
+        """The `... x q` costs of `... x q x (d+1)` rows."""
+        cost = self._declared(X)
+        x, source, power = self._features(X.reshape(-1, X.shape[-1]), cost.flatten().log())
+        log_ratio = self._covariance(x, source, power, *self._variances) @ self._weights
+        return cost * (log_ratio * (source @ self._is_learned)).exp().view_as(cost)
+
+    def _features(self, X: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        lower, upper = self._box
+        points = EncodedRows.of((X - lower) / (upper - lower), self._structure)
+        return points.features(), points.source, guess - points.source @ self._usual
+
+    def _covariance(
+        self, x: Tensor, source: Tensor, power: Tensor, slope: Tensor, bend: Tensor
+    ) -> Tensor:
+        inner, same = x @ self._x.T, source @ self._source.T
+        squares = x.square().sum(-1, keepdim=True) + self._x.square().sum(-1) - 2 * inner
+        shape = slope * inner + bend * (-squares * (2 / math.sqrt(x.shape[-1]))).exp()
+        own = _LEVEL**2 + _POWER**2 * power.unsqueeze(-1) * self._power
+        return shape * (_SHARED + (1 - _SHARED) * same) + own * same
