@@ -14,10 +14,13 @@ from torch import Tensor
 
 from mufasa_torch.loop.problem import Allowance, Problem, stacked
 from mufasa_torch.loop.replicate import Models, Replicate, fit_models
+from mufasa_torch.loop.runs import Runs
 from mufasa_torch.loop.second_look import second_look
 from mufasa_torch.loop.start import StartDesign
 from mufasa_torch.optim import NoCandidateError, Step, suggest
 from mufasa_torch.optim.stopping import is_settled
+
+_COST_SAMPLES = 128
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,24 @@ class Engine:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._fitted: dict[Replicate, tuple[list[Any], Models]] = {}
+        self._priced: dict[Replicate, tuple[Runs, Problem]] = {}
+
+    def problem_of(self, replicate: Replicate) -> Problem:
+        """The problem, with the costs that a replicate has learned from those it was told."""
+        if not replicate.runs.is_measured.any():
+            return self.problem
+        if self._priced.get(replicate, [None])[0] is not replicate.runs:
+            self._priced[replicate] = replicate.runs, self.problem.with_costs_of(replicate.runs)
+        return self._priced[replicate][1]
+
+    def can_afford_target(self, replicate: Replicate, budget: float) -> bool:
+        """Whether the budget pays for a run of the target, where that is cheapest."""
+        problem = self.problem_of(replicate)
+        if problem.costs.table is not None:
+            return problem.costs.table[problem.target] <= budget
+        domain = problem.domains(Allowance((problem.target,)))[problem.target]
+        X = domain.sample(_COST_SAMPLES, [np.random.default_rng(0)], blur=True)[:, 0]
+        return bool((problem.costs(problem.structure.at_target(X)) <= budget).any())
 
     def models(self, replicates: Sequence[Replicate]) -> Models:
         """The fitted models of replicates of one `likeness`, which are kept until runs are told."""
@@ -58,7 +79,9 @@ class Engine:
         chosen: dict[Replicate, list[Proposal]] = {each: [] for each in allowances}
         active = []
         for each, allowance in allowances.items():
-            design = StartDesign(self.problem, each.runs, each.pending, each.seed, allowance)
+            design = StartDesign(
+                self.problem_of(each), each.runs, each.pending, each.seed, allowance
+            )
             if design.is_enough():
                 active.append(each)
                 continue
@@ -85,15 +108,16 @@ class Engine:
         groups: dict[Hashable, dict[Replicate, tuple[Tensor, Allowance]]] = defaultdict(dict)
         for each, allowance in allowances.items():
             rows = [proposal.row[None] for proposal in (chosen or {}).get(each, ())]
-            left = allowance.after([self.problem.costs.of_rows(row).item() for row in rows])
+            problem = self.problem_of(each)
+            left = allowance.after([problem.costs.of_rows(row).item() for row in rows])
             pending = torch.cat([each.pending, *rows])
             if not left.sources or left.budget <= 0 or left.iterations < 1:
                 continue
-            if (row := second_look(self.problem, each.runs, pending, left)) is not None:
+            if (row := second_look(problem, each.runs, pending, left)) is not None:
                 found[each] = Proposal(row, "a suspect result would be the best, if it is true")
             else:
                 likeness = each.likeness() if len(allowances) > 1 else None
-                groups[likeness, len(pending), left.sources][each] = pending, left
+                groups[likeness, problem.costs, len(pending), left.sources][each] = pending, left
         for group in groups.values():
             while group:
                 try:
@@ -119,13 +143,14 @@ class Engine:
         if tolerance is None:
             return False
         runs, aims = replicate.runs, self.problem.aims
-        rows = int((runs.has_value.any(-1) & (runs.X[:, -1] == self.problem.target)).sum())
+        rows = int((runs.has_value.any(-1) & self.problem.structure.is_target(runs.X)).sum())
         return is_settled(aims.goal, first.expected_gain(), tolerance, rows)
 
     def _step(
         self, group: dict[Replicate, tuple[Tensor, Allowance]], remember: bool
     ) -> dict[Replicate, Proposal]:
-        problem, (pendings, allowances) = self.problem, zip(*group.values(), strict=True)
+        problem = self.problem_of(next(iter(group)))
+        pendings, allowances = zip(*group.values(), strict=True)
         limits = problem.bounds.new_tensor([[each.budget, each.iterations] for each in allowances])
         budget, iterations = stacked(limits.unbind()).unbind(-1)
         entropies = (

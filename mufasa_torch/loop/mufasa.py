@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from inspect import signature
 from typing import Any
 
@@ -14,15 +15,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from mufasa_torch.acquisition.aims import Aims, GoalOption, LimitsOption
+from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.loop.engine import Engine, Proposal
 from mufasa_torch.loop.problem import Allowance, Problem
 from mufasa_torch.loop.recommend import Advisor
 from mufasa_torch.loop.replicate import Replicate
+from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.costs import read_costs
+from mufasa_torch.models.knobs import Fidelities, SourceInputs, with_knobs
 from mufasa_torch.optim import NoCandidateError, suggest
 from mufasa_torch.optim.domains import read_integers
 from mufasa_torch.optim.stopping import is_confirmed
 from mufasa_torch.utils.checks import DataError, ShapeError, check_bounds, check_rows, read_limit
-from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.costs import CostsOption
 
 # The keywords of `suggest` that the loop fills in itself.
 _OWN_OPTIONS = {"model", "q", "X_pending", "X_failed", "source_feature"}
@@ -39,17 +44,23 @@ class MuFASa:
 
     Args:
         bounds: The `2 x d` domain.
-        costs: A cost for each source id, or a BoTorch cost model together with `sources`.
+        costs: A cost for each source id, or a BoTorch cost model together with `sources`. They are
+            a first guess: once costs are told, a model of those guides the choices.
         goal: As for `suggest`, and so are `outcome_constraints`, `ref_point` and `threshold`.
         seed: With the same seed and the same calls, the loop asks for the same rows. A list of
             seeds makes it a batch of replicates, each of which depends on its own seed alone.
-        budget: The most that each replicate may spend, start design included.
+        budget: The most that each replicate may spend, start design included. Where costs are
+            told, its last batch can overrun this.
         iterations: The most rows that each may run.
         tolerance: Ends the search once the best result is very likely within this much of the
             optimum, or for another goal once `expected_gain` is under it.
         target_source: The id of the expensive source of truth.
         sources: All source ids; by default the keys of `costs`.
         cat_levels: For each input that is a category, its integer codes.
+        target_fidelities: For each of the `d` columns that is a fidelity knob, its target setting.
+            The cost of a source id is then that of this setting, and others cost in proportion.
+        source_inputs: For each source id that takes only some of the `d` columns, those columns.
+            Its rows' other values mean nothing. A knob is the target's unless it is listed here.
         warp: `"auto"`, `"log"` or `"none"`, or a mapping from the indices of outcomes to these.
         model_options: Further keywords of `MultiFidelityEnsemble`, such as `covar_module`.
         fit_options: Those of its `fit`.
@@ -79,6 +90,8 @@ class MuFASa:
         target_source: int = 0,
         sources: Collection[int] | None = None,
         cat_levels: Mapping[int, Collection[int]] | None = None,
+        target_fidelities: Fidelities = None,
+        source_inputs: SourceInputs = None,
         warp: str | Mapping[int, str] = "auto",
         model_options: Mapping[str, Any] | None = None,
         fit_options: Mapping[str, Any] | None = None,
@@ -103,12 +116,15 @@ class MuFASa:
         self._goal, self._warp, self.tolerance = goal, warp, tolerance
         named = [*(goal if isinstance(goal, Mapping) else ()), *(outcome_constraints or ())]
         count = 1 + max((at for at in named if isinstance(at, int)), default=0)
+        d, box = bounds.shape[-1], bounds.detach().double()
+        categories = tuple((at, Levels.of(each)) for at, each in sorted((cat_levels or {}).items()))
+        continuous = tuple(at for at in range(d) if at not in dict(categories))
+        structure = Columns(d, Levels.of(ids, target_source), continuous, categories)
+        structure = with_knobs(structure, target_fidelities, source_inputs, box, box, d)
         problem = Problem(
-            bounds=bounds.detach().double(),
-            sources=ids,
-            target=target_source,
-            cat_levels=dict(cat_levels or {}),
-            costs=Costs(costs, bounds.shape[-1], needed=ids),
+            bounds=box,
+            structure=structure,
+            costs=read_costs(costs, structure, needed=ids),
             aims=Aims(count, goal, outcome_constraints, ref_point, threshold),
             warps=warp if isinstance(warp, Mapping) else {0: warp},
             options=options,
@@ -171,7 +187,8 @@ class MuFASa:
             Y: Their `batch x q x m` outcomes. NaN or infinity marks a failure. A code such as -999
                 or an outlier counts as one too, for as long as the other results leave it so.
             Yvar: Known noise variances, likewise, with NaN where there is none.
-            cost: The `batch x q` costs, where they differ from the declared ones.
+            cost: The `batch x q` real costs, with NaN where the declared one is to be booked. The
+                earlier rows of a learning curve cost 0, and come just before its last.
         """
         problem, is_first = self.engine.problem, not any(len(r.runs) for r in self.replicates)
         X, Y, Yvar, cost = self._read(X, Y, Yvar, cost, is_first)
@@ -180,11 +197,10 @@ class MuFASa:
             x, y, variance, paid = (part[~parts[0].isnan().all(-1)] for part in parts)
             check_rows("X", x)
             new = [x, y.where(y.isfinite(), math.nan), variance]
-            new.append(paid.where(~paid.isnan(), problem.costs.of_rows(x)))
+            new += [paid.where(~paid.isnan(), problem.costs.of_rows(x)), ~paid.isnan()]
             if len(old := each.runs):
-                new = list(
-                    map(torch.cat, zip((old.X, old.Y, old.Yvar, old.cost), new, strict=True))
-                )
+                before = old.X, old.Y, old.Yvar, old.cost, old.is_measured
+                new = list(map(torch.cat, zip(before, new, strict=True)))
             told.append((x, problem.screened(*new)))
         if is_first:
             self._set_outcomes(Y.shape[-1])
@@ -192,11 +208,12 @@ class MuFASa:
             if len(x) or is_first:
                 each.runs, each.pending = runs, self._unanswered(each.pending, x)
 
-    def run(self, evaluate: Callable[[Tensor], Tensor], q: int = 1) -> "MuFASa":
+    def run(self, evaluate: Callable[[Tensor], Any], q: int = 1) -> "MuFASa":
         """Ask, evaluate and tell until the budget or the iterations are used up, or the stop.
 
         Args:
-            evaluate: Maps `n x (d+1)` rows to their `n x m` outcomes.
+            evaluate: Maps `n x (d+1)` rows to their `n x m` outcomes, or to a pair of those and
+                their `n` real costs.
             q: How many rows each replicate asks for at a time.
         """
         if math.isinf(self.budget) and math.isinf(self.iterations) and self.tolerance is None:
@@ -207,9 +224,12 @@ class MuFASa:
             except NoCandidateError:
                 return self
             is_asked = ~X.isnan().all(-1)
-            values = evaluate(X[is_asked])
+            values, cost = evaluate(X[is_asked]), None
+            if isinstance(values, tuple):
+                values, paid = values
+                cost = paid.new_zeros(is_asked.shape).index_put((is_asked,), paid)
             Y = values.new_full((*X.shape[:-1], *values.shape[1:]), math.nan)
-            self.tell(X, Y.index_put((is_asked,), values))
+            self.tell(X, Y.index_put((is_asked,), values), cost=cost)
 
     def recommend(self) -> Tensor:
         """The `batch x d` inputs of the predicted optimum, among those that are likely feasible."""
@@ -260,20 +280,19 @@ class MuFASa:
         budgets = read_limit("remaining_budget", budget, like).flatten().tolist()
         steps = read_limit("remaining_iterations", iterations, like).flatten().tolist()
         for at, each in enumerate(self.replicates):
-            costs = [*each.runs.cost.tolist(), *problem.costs.of_rows(each.pending).tolist()]
+            expected = self.engine.problem_of(each).costs.of_rows(each.pending)
+            costs = [*each.runs.cost.tolist(), *expected.tolist()]
             own = Allowance(problem.sources, self.budget, self.iterations).after(costs)
             left = replace(
                 own,
                 budget=own.budget if budget is None else budgets[at],
                 iterations=own.iterations if iterations is None else steps[at],
             )
-            last = torch.cat([each.runs.X, each.pending])[-1:, -1].tolist()
-            if not (
-                last
-                and is_confirmed(
-                    problem.aims.goal, last == [problem.target], left.budget, costs[-1]
-                )
-            ):
+            ended_on_target = problem.structure.is_target(
+                torch.cat([each.runs.X, each.pending])[-1:]
+            )
+            can_afford = partial(self.engine.can_afford_target, each, left.budget)
+            if not is_confirmed(problem.aims.goal, bool(ended_on_target.any()), can_afford):
                 allowances[each] = left
         return allowances
 

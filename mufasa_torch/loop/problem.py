@@ -1,7 +1,7 @@
 """What all replicates of a loop share: the domain, the sources, the goal and the model."""
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.acquisition.aims import Aims
-from mufasa_torch.kernels.levels import Levels
 from mufasa_torch.loop.runs import Runs
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.costs import LearnedCosts
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
 from mufasa_torch.optim.arguments import DOMAIN_OPTIONS, read_domains
@@ -41,16 +41,14 @@ class Problem:
 
     Attributes:
         bounds: The `2 x d` domain.
-        sources, target, cat_levels: All source ids, the target's, and each category's codes.
+        structure: The columns of a row: the sources, the categories and the knobs.
         costs, aims: The cost of a row, and what is wanted of the outcomes.
         warps: The name of each outcome's warp; "auto" for one that is not listed.
         options, model_options, fit_options: Further keywords of `suggest`, the model and its `fit`.
     """
 
     bounds: Tensor
-    sources: tuple[int, ...]
-    target: int
-    cat_levels: Mapping[int, Collection[int]]
+    structure: Columns
     costs: Costs
     aims: Aims
     warps: Mapping[int, str]
@@ -59,11 +57,12 @@ class Problem:
     fit_options: Mapping[str, Any]
 
     @property
-    def structure(self) -> Columns:
-        d = self.bounds.shape[-1]
-        categories = [(at, Levels.of(self.cat_levels[at])) for at in sorted(self.cat_levels)]
-        continuous = tuple(at for at in range(d) if at not in self.cat_levels)
-        return Columns(d, Levels.of(self.sources, self.target), continuous, tuple(categories))
+    def sources(self) -> tuple[int, ...]:
+        return self.structure.sources.ids
+
+    @property
+    def target(self) -> int:
+        return self.structure.target
 
     @property
     def train_X(self) -> Tensor:
@@ -76,21 +75,46 @@ class Problem:
         lower, upper = self.bounds
         return torch.stack([lower, upper.where(upper > lower, lower + lower.abs().clamp_min(1.0))])
 
-    def screened(self, X: Tensor, Y: Tensor, Yvar: Tensor, cost: Tensor) -> Runs:
+    @property
+    def _scaling(self) -> Tensor:
+        """The `2 x (d+1)` corners that a model's input transform maps to the unit cube."""
+        box, scaled = (
+            self.bounds.new_zeros(2, self.structure.num_columns),
+            list(self.structure.continuous),
+        )
+        box[1], box[:, scaled] = 1.0, self.box[:, scaled]
+        return box
+
+    def screened(
+        self, X: Tensor, Y: Tensor, Yvar: Tensor, cost: Tensor, is_measured: Tensor | None = None
+    ) -> Runs:
         """The runs with these fields."""
-        structure, unit = self.structure, X.clone()
-        unit[:, list(structure.continuous)] = self.to_unit(X)[:, list(structure.continuous)]
-        features = EncodedRows.of(unit, structure).features()
-        return Runs.screened(X, Y, Yvar, cost, features, self.target)
+        structure, (lower, upper) = self.structure, self._scaling
+        features = EncodedRows.of((X - lower) / (upper - lower), structure).features()
+        kinds = structure.kinds(X)
+        return Runs.screened(X, Y, Yvar, cost, features, self.target, kinds, is_measured)
+
+    def with_costs_of(self, runs: Runs) -> "Problem":
+        """The problem with the costs that these runs lead one to expect.
+
+        A run that failed may have ended early, and one that cost nothing was paid for otherwise.
+        """
+        runs = runs[runs.is_measured & (runs.cost > 0) & runs.has_value.any(-1)]
+        if not len(runs):
+            return self
+        learned = LearnedCosts(self.costs, self.structure, self._scaling, runs.X, runs.cost)
+        if learned.is_as_declared:
+            return self
+        return replace(self, costs=Costs(learned, self.structure.source_column))
 
     def no_runs(self) -> Runs:
         nothing = self.bounds.new_zeros(0, self.aims.count)
         return self.screened(self.train_X, nothing, nothing, nothing[:, 0])
 
     def to_unit(self, X: Tensor) -> Tensor:
-        """The inputs of `n x d` or `n x (d+1)` rows in the unit cube."""
+        """The inputs of `n x (d+1)` rows in the unit cube; alike in those that a source lacks."""
         lower, upper = self.box
-        return (X[..., : len(lower)] - lower) / (upper - lower)
+        return (self.structure.blanked(X)[..., :-1] - lower) / (upper - lower)
 
     def domains(self, allowance: Allowance) -> dict[int, Domain]:
         """Where each source of the allowance may be run. Only a pool has candidates."""
@@ -115,14 +139,19 @@ class Problem:
                 source: "none" if source in complete[0] else "learned" for source in self.sources
             }
             options = {"noise": modes} | options | {"train_Yvar": stacked(noises).unsqueeze(-1)}
+        structure, lacked = self.structure, dict(self.structure.lacked)
+        cat_levels = {column: levels.ids for column, levels in structure.categories}
+        columns = set(range(structure.source_column))
         return MultiFidelityEnsemble(
             stacked([each.X for each in runs]),
             stacked([each.Y[:, [outcome]] for each in runs]),
             warp=self.warps.get(outcome, "auto"),
             target_source=self.target,
             sources=self.sources,
-            cat_dims=list(self.cat_levels),
-            cat_levels=self.cat_levels,
+            cat_dims=list(cat_levels),
+            cat_levels=cat_levels,
+            target_fidelities={knob.column: knob.target for knob in structure.knobs},
+            source_inputs={s: columns - {*lacked.get(s, ())} for s in self.sources},
             bounds=self.box,
             **options,
         )

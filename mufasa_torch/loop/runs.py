@@ -24,6 +24,7 @@ class Runs:
         Y: The `n x m` values as they were told, NaN where there is none.
         Yvar: Their known noise variances, NaN where none was stated.
         cost: The `n` costs.
+        is_measured: `n` flags for those that were told, and not taken as declared.
         is_code, is_outlier: `n x m` verdicts of `screen`.
         is_setback: `n` flags for the runs that show where to keep out.
         candidate: For each run, a number that tells candidates with equal inputs apart.
@@ -33,6 +34,7 @@ class Runs:
     Y: Tensor
     Yvar: Tensor
     cost: Tensor
+    is_measured: Tensor
     is_code: Tensor
     is_outlier: Tensor
     is_setback: Tensor
@@ -40,17 +42,30 @@ class Runs:
 
     @classmethod
     def screened(
-        cls, X: Tensor, Y: Tensor, Yvar: Tensor, cost: Tensor, features: Tensor, target: int
+        cls,
+        X: Tensor,
+        Y: Tensor,
+        Yvar: Tensor,
+        cost: Tensor,
+        features: Tensor,
+        target: int,
+        kinds: Tensor | None = None,
+        is_measured: Tensor | None = None,
     ) -> "Runs":
-        """Runs in which a missing value is a failure. `features` are as for `screen`."""
-        is_code, is_outlier = screen(features, Y, X[:, -1])
+        """Runs in which a missing value is a failure. `features` are as for `screen`.
+
+        Values are compared within their `kinds`, by default their sources.
+        """
+        is_code, is_outlier = screen(features, Y, X[:, -1] if kinds is None else kinds)
         is_missing = Y.isnan() | is_code | is_outlier
         # A cheap source that has never given an outcome lacks it, and does not fail in it.
         ids, source = X[:, -1].unique(return_inverse=True)
         given = Y.new_zeros(len(ids), Y.shape[-1]).index_add(0, source, (~is_missing).to(Y))
         is_due = (given[source] > 0) | (X[:, -1:] == target)
         is_setback = is_missing.all(-1) | (is_missing & is_due).any(-1)
-        return cls(X, Y, Yvar, cost, is_code, is_outlier, is_setback, torch.zeros_like(cost))
+        none = torch.zeros_like(cost)
+        is_measured = none.bool() if is_measured is None else is_measured
+        return cls(X, Y, Yvar, cost, is_measured, is_code, is_outlier, is_setback, none)
 
     def __len__(self) -> int:
         return len(self.X)

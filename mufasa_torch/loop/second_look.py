@@ -19,7 +19,8 @@ def second_look(problem: Problem, runs: Runs, pending: Tensor, left: Allowance) 
         return None
     for at, objective in runs.is_outlier[:, aims.objectives].nonzero().tolist():
         row, source = runs.X[at], int(runs.X[at, -1])
-        others = aims.merits(runs.values[runs.X[:, -1] == source])[:, objective]
+        kinds = problem.structure.kinds(runs.X)
+        others = aims.merits(runs.values[kinds == kinds[at]])[:, objective]
         would_lead = aims.merits(runs.Y[at])[objective] > others.nan_to_num(-torch.inf).max()
         gaps = (problem.to_unit(taken[taken[:, -1] == source]) - problem.to_unit(row)).abs()
         if not (would_lead and source in left.sources and (gaps.amax(-1) <= _BESIDE).sum() == 1):
@@ -29,7 +30,8 @@ def second_look(problem: Problem, runs: Runs, pending: Tensor, left: Allowance) 
             continue
         if domain.candidates is None:
             nudged = torch.lerp(x, domain.snap(domain.bounds.mean(0, keepdim=True)), _NUDGE)
-            nudged[:, list(domain.categories)] = x[:, list(domain.categories)]
+            held = [*domain.categories, *problem.structure.input_knobs]
+            nudged[:, held] = x[:, held]
             x = domain.snap(nudged)
         row = torch.cat([x[0], row[-1:]])
         if problem.costs.of_rows(row) <= left.budget:

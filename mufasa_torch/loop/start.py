@@ -5,6 +5,7 @@ Nothing here keeps state: what comes next follows from the runs so far, whoever 
 
 import math
 from collections import Counter
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +15,7 @@ from torch import Tensor
 from mufasa_torch.loop.problem import Allowance, Problem
 from mufasa_torch.loop.runs import Runs
 from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.optim.settings import at_full_fidelity
 from mufasa_torch.utils.designs import distance_to_nearest
 from mufasa_torch.utils.rows import with_source
 
@@ -23,6 +25,10 @@ OTHERS_SHARE = 0.1
 ITERATION_SHARE = 1 / 3
 # What the design of each other source may cost, in runs of the target.
 OTHERS_SPEND = 0.6
+# The design turns knobs down until a run costs at most this share of the target's, or else this far.
+TURNED_DOWN_COST, FARTHEST_TURN = 0.15, 0.75
+# Where costs vary, it passes over points that cost this many times as much as the middle does.
+_DEAR = 1.5
 
 _SOBOL_POINTS = 1024  # Looked through for a point that is new and affordable.
 
@@ -34,22 +40,27 @@ class StartDesign:
     those it has. Each cheap source gets from 2 to 2d + 2 runs, as its cost allows, and the target
     none: `suggest` places its first. Only where the others bring too few rows does the target make
     up for them. A small allowance shrinks the design, and leaves the dearer sources out of it.
+    A target with knobs counts as two sources: itself, and a cheap one when it is turned down.
     """
 
     def __init__(
         self, problem: Problem, runs: Runs, pending: Tensor, seed: int, allowance: Allowance
     ) -> None:
         self.problem, self.runs, self.pending = problem, runs, pending
-        self.seed, self.allowance, self.target = seed, allowance, problem.target
-        self.fewest_rows = min(2 * problem.bounds.shape[-1] + 2, 6)
-        sources, is_useful = (
-            runs.X[:, -1].long(),
-            runs.has_value[:, problem.aims.objectives].any(-1),
+        structure = self.structure = problem.structure
+        self.seed, self.offered, self.target = seed, allowance, problem.target
+        is_turned = self.target in allowance.sources and bool(structure.knobs_of(self.target))
+        self.allowance = replace(
+            allowance, sources=(*allowance.sources, *[structure.turned_down] * is_turned)
         )
+        self.d = problem.bounds.shape[-1] - len(structure.knobs)
+        self.fewest_rows = min(2 * self.d + 2, 6)
+        sources = structure.kinds(runs.X).long()
+        is_useful = runs.has_value[:, problem.aims.objectives].any(-1)
         self.useful, self.in_vain = (Counter(sources[f].tolist()) for f in (is_useful, ~is_useful))
         # The target's failures are made up for. Another source's are not: it may never work.
         self.told = self.useful + self.in_vain - Counter({self.target: self.in_vain[self.target]})
-        self.asked = self.told + Counter(pending[:, -1].long().tolist())
+        self.asked = self.told + Counter(structure.kinds(pending).long().tolist())
 
     def is_enough(self) -> bool:
         """Whether what has been told can carry adaptive steps.
@@ -94,19 +105,29 @@ class StartDesign:
 
     @cached_property
     def domains(self) -> dict[int, Domain]:
-        return self.problem.domains(self.allowance) if self.allowance.sources else {}
+        whole = self.problem.domains(self.offered) if self.offered.sources else {}
+        if not self.structure.knobs:
+            return whole
+        return {
+            kind: self._settings(kind, whole[self._id(kind)]) for kind in self.allowance.sources
+        }
 
     @cached_property
     def costs(self) -> dict[int, float]:
         """That of the target and of each source on offer, in the middle of the domain."""
         middle, sources = self.problem.bounds.mean(0).unsqueeze(0), {self.target, *self.domains}
         inputs = {s: self.domains[s].clip(middle) if s in self.domains else middle for s in sources}
-        rows = {source: with_source(x, source, x.shape[-1]) for source, x in inputs.items()}
+        inputs[self.target] = self.structure.at_full_fidelity(inputs[self.target])
+        if self.structure.knobs:  # Each is in the middle of the settings that the design takes.
+            knobs = list(self.structure.input_knobs)
+            for kind, domain in self.domains.items():
+                inputs[kind][:, knobs] = domain.bounds.mean(0)[knobs]
+        rows = {source: self._rows(source, x) for source, x in inputs.items()}
         return {source: self.problem.costs.of_rows(row).item() for source, row in rows.items()}
 
     @cached_property
     def sizes(self) -> Counter[int]:
-        costs, allowance, d = self.costs, self.allowance, self.problem.bounds.shape[-1]
+        costs, allowance, d = self.costs, self.allowance, self.d
         # Shares are of the whole campaign, or the design would shrink as it is carried out.
         under_way = self.problem.costs.of_rows(self.pending).tolist()
         budget = allowance.budget + math.fsum([*self.runs.cost.tolist(), *under_way])
@@ -130,6 +151,29 @@ class StartDesign:
             sizes[self.target] = max(1, int(min(wanted, affordable, most_runs)))
         return sizes
 
+    def _id(self, kind: int) -> int:
+        return self.target if kind == self.structure.turned_down else kind
+
+    def _rows(self, kind: int, X: Tensor) -> Tensor:
+        return with_source(X, self._id(kind), X.shape[-1])
+
+    def _settings(self, kind: int, domain: Domain) -> Domain:
+        """A source's domain, cut down to the settings of its knobs that suit a survey."""
+        if kind == self.target:
+            return at_full_fidelity(domain, self.structure)
+        knobs = list(self.structure.knobs_of(self._id(kind)))
+        full = self.structure.at_full_fidelity(domain.clip(self.problem.bounds.mean(0)))
+        far, (low, high) = full.clone(), domain.bounds
+        far[knobs] = low.where(full - low >= high - full, high)[knobs]
+        turns = torch.linspace(0, 1, 65).to(full).unsqueeze(-1)
+        ray = domain.clip(torch.lerp(full, far, turns))
+        limit = TURNED_DOWN_COST * self.problem.costs.of_rows(self.structure.at_target(full))
+        is_cheap = self.problem.costs.of_rows(self._rows(kind, ray)) <= limit
+        near = ray[is_cheap if is_cheap.any() else turns[:, 0] >= FARTHEST_TURN][0]
+        bounds = domain.bounds.clone()
+        bounds[:, knobs] = torch.stack([near, ray[-1]]).sort(dim=0).values[:, knobs]
+        return replace(domain, bounds=bounds)
+
     def _spare(self, left: Allowance, counts: Counter[int]) -> float:
         """What the other sources may still spend, and leave the target its first run."""
         cost = self.costs[self.target]
@@ -144,22 +188,31 @@ class StartDesign:
         """The next row of a source, or None if it has no new point that can be paid for."""
         problem, domain = self.problem, self.domains[source]
         rows = torch.cat([self.runs.X, self.pending, *(row[None] for row in planned)])
-        taken = problem.to_unit(rows[rows[:, -1] == source]).numpy(force=True)
-        generator = np.random.default_rng([self.seed, problem.sources.index(source)])
+        taken = problem.to_unit(rows[self.structure.kinds(rows) == source]).numpy(force=True)
+        position = [*problem.sources, self.structure.turned_down].index(source)
+        generator = np.random.default_rng([self.seed, position])
         if domain.candidates is None:
             count = _SOBOL_POINTS + len(taken) + 7 * min(len(taken), _SOBOL_POINTS)
             points = domain.sequence(count, generator)[len(taken) :]
         else:
             points = domain.candidates[generator.permutation(len(domain.candidates))]
-        distance = distance_to_nearest(problem.to_unit(points).numpy(force=True), taken)
+        unit = problem.to_unit(self._rows(source, points))
+        distance = distance_to_nearest(unit.numpy(force=True), taken)
         order = np.flatnonzero(distance > 1e-9)
         if domain.candidates is not None:
             order = order[np.argsort(-distance[order], kind="stable")]
         points = points[order]
-        rows = with_source(points[domain.contains(points)], source, points.shape[-1])
-        for part in rows.tensor_split(
-            [1]
-        ):  # A cost may be slow to ask for, and mostly one will do.
-            if len(part := part[problem.costs.of_rows(part) <= min(budget, self.allowance.budget)]):
-                return part[0]
-        return None
+        rows = self._rows(source, points[domain.contains(points)])
+        # A cost may be slow to ask for, and mostly one will do.
+        for part in rows.tensor_split([1, 32]):
+            cost = problem.costs.of_rows(part)
+            is_open = cost <= min(budget, self.allowance.budget)
+            if (is_fair := is_open & (cost <= _DEAR * self.costs[source])).any():
+                return part[is_fair][0]
+            if len(part) > 1 and is_open.any():
+                return part[cost.argmin()]
+        return (
+            rows[0]
+            if len(rows) and problem.costs.of_rows(rows[0]) <= min(budget, self.allowance.budget)
+            else None
+        )

@@ -1,5 +1,7 @@
 """When a loop around `suggest` should end before its budget does."""
 
+from collections.abc import Callable
+
 from mufasa_torch.acquisition.goals import GLOBAL_GOALS
 from mufasa_torch.models.ensemble.single_fidelity import FEWEST_ROWS
 
@@ -16,9 +18,9 @@ def is_settled(goal: str, expected_gain: float, tolerance: float, target_rows: i
     return target_rows >= FEWEST_ROWS and expected_gain <= enough
 
 
-def is_confirmed(goal: str, ended_on_target: bool, budget: float, target_cost: float) -> bool:
+def is_confirmed(goal: str, ended_on_target: bool, can_afford_target: Callable[[], bool]) -> bool:
     """Whether an optimisation has just made the last target run that it can afford.
 
     Cheap runs after it could move the predicted optimum, with no way left to confirm that.
     """
-    return goal not in GLOBAL_GOALS and ended_on_target and budget < target_cost
+    return goal not in GLOBAL_GOALS and ended_on_target and not can_afford_target()
