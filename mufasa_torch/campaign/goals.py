@@ -162,7 +162,8 @@ def parse_goals(
 
 def outcome_names(goal: Any, response: Any, constraints: Any) -> list[str]:
     """The names of the outcomes, for use before those of the inputs are known."""
-    return parse_goals(goal, response, constraints, None, ()).names
+    any_level = 0.0 if "threshold" in _parse_objectives(goal, response).values() else None
+    return parse_goals(goal, response, constraints, None, (), any_level).names
 
 
 def parse_warp(warp: Any, outcomes: Collection[str]) -> str | dict[str, str]:

@@ -122,6 +122,19 @@ class Ledger:
                 kept.append(at)
         return [runs[at] for at in kept]
 
+    def misses_reference(self) -> bool:
+        """Whether there is a front, and no run on it beats the reference point."""
+        goals = self.spec.goals
+        aims = [
+            (goals.outcome_id(name), -1 if goals.objectives[name] == "maximize" else 1, level)
+            for name, level in goals.reference.items()
+        ]
+        front = self.front() if aims else []
+        return bool(front) and not any(
+            all(sign * (run.value(at) or 0.0) < sign * level for at, sign, level in aims)
+            for run in front
+        )
+
     def best(self) -> Run | None:
         """The contender that is best in the first objective."""
         return next(iter(self.front()), None)

@@ -143,7 +143,7 @@ class Planner:
             sources=range(len(spec.sources)),
             cat_levels=space.cat_levels,
             warp=dict(enumerate(spec.warps.values())),
-            model_options={"covar_module": self.covar_module},
+            model_options={"covar_module": self.covar_module} if self.covar_module else None,
             **options,
         )
 

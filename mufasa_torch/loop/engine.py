@@ -23,6 +23,10 @@ from mufasa_torch.optim.stopping import is_settled
 _COST_SAMPLES = 128
 
 
+def _unknown() -> float:
+    return math.nan
+
+
 @dataclass(frozen=True)
 class Proposal:
     """A row, why it was chosen, each source's best benefit per cost, and `Step.expected_gain`."""
@@ -30,7 +34,7 @@ class Proposal:
     row: Tensor
     reason: str
     scores: dict[int, float] = field(default_factory=dict)
-    expected_gain: Callable[[], float] = lambda: math.nan
+    expected_gain: Callable[[], float] = _unknown
 
 
 class Engine:
@@ -62,7 +66,7 @@ class Engine:
         """The fitted models of replicates of one `likeness`, which are kept until runs are told."""
         runs = [each.runs for each in replicates]
         if self._fitted.get(replicates[0], [None])[0] != runs:
-            for each in replicates:
+            for each in replicates:  # A batch's models take much memory, so no stale ones stay.
                 self._fitted.pop(each, None)
             self._fitted[replicates[0]] = runs, fit_models(self.problem, replicates)
         return self._fitted[replicates[0]][1]

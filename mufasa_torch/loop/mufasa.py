@@ -1,6 +1,7 @@
 """`MuFASa`: ask and tell on tensors, for one search or a batch of replicates."""
 
 import math
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -132,14 +133,17 @@ class MuFASa:
             fit_options=fit_options or {},
         )
         problem.domains(Allowance(ids))  # A bad domain is refused now, and not at the first step.
+        if model_options or {*problem.warps.values()} != {"auto"}:
+            problem.check_model()
         self._dtype, self.batch_shape = bounds.dtype, torch.Size([len(seeds)] * np.ndim(seed))
         none = problem.train_X
         self.budget = read_limit("budget", budget, none).item()
         self.iterations = read_limit("iterations", iterations, none).item()
         self.replicates = [Replicate(each, problem.no_runs(), none) for each in seeds]
         self.engine = Engine(problem)
-        self._set_outcomes(count)
+        self.engine.problem = self._with_outcomes(count)
         self._last: dict[Replicate, Proposal] = {}
+        self._last_row: dict[Replicate, Tensor] = {}
 
     def ask(
         self, q: int = 1, *, remaining_budget: Any = None, remaining_iterations: Any = None
@@ -167,12 +171,14 @@ class MuFASa:
             chosen = found.get(each, [])
             if chosen and self.engine.is_settled(each, chosen[0], self.tolerance):
                 chosen = []
+            if chosen:
+                self._last_row[each] = chosen[-1].row
             rows.append(torch.cat([each.pending[:0], *(one.row[None] for one in chosen)]))
-            each.pending = torch.cat([each.pending, rows[-1]])
+            each.pending = torch.cat([each.pending, rows[-1].to(self._dtype).double()])
         if not any(map(len, rows)):
             raise NoCandidateError(
-                "Nothing is left to ask for: the tolerance is met, or the budget, the iterations "
-                "or the candidates are used up.",
+                "Nothing is left to ask for: the tolerance is met, the last run of the target that "
+                "the budget allows has been made, or the iterations or the candidates are used up.",
                 range(len(rows)),
             )
         return self._padded(rows)
@@ -202,8 +208,8 @@ class MuFASa:
                 before = old.X, old.Y, old.Yvar, old.cost, old.is_measured
                 new = list(map(torch.cat, zip(before, new, strict=True)))
             told.append((x, problem.screened(*new)))
-        if is_first:
-            self._set_outcomes(Y.shape[-1])
+            self._with_outcomes(Y.shape[-1]).check_logarithms(told[-1][1])
+        self.engine.problem = self._with_outcomes(Y.shape[-1])
         for each, (x, runs) in zip(self.replicates, told, strict=True):
             if len(x) or is_first:
                 each.runs, each.pending = runs, self._unanswered(each.pending, x)
@@ -242,10 +248,14 @@ class MuFASa:
 
     @property
     def model(self) -> Model:
-        """The fitted `MultiFidelityEnsemble`, in float64; for several outcomes, a `ModelListGP`."""
+        """The fitted `MultiFidelityEnsemble`, in float64; for several outcomes, a `ModelListGP`.
+
+        It has a batch dimension for two replicates or more.
+        """
         self._require_results()
         if len({each.likeness() for each in self.replicates}) > 1:
             raise ShapeError("The replicates have different numbers of results, so share no model.")
+        # One replicate alone is fitted without a batch dimension, so that it may hold many rows.
         models = list(self.engine.models(self.replicates).values())
         return ModelListGP(*models) if len(models) > 1 else models[0]
 
@@ -288,11 +298,11 @@ class MuFASa:
                 budget=own.budget if budget is None else budgets[at],
                 iterations=own.iterations if iterations is None else steps[at],
             )
-            ended_on_target = problem.structure.is_target(
-                torch.cat([each.runs.X, each.pending])[-1:]
-            )
+            # Only the loop's own last choice counts: told rows may come in any order.
+            last = self._last_row.get(each)
+            ended_on_target = last is not None and bool(problem.structure.is_target(last))
             can_afford = partial(self.engine.can_afford_target, each, left.budget)
-            if not is_confirmed(problem.aims.goal, bool(ended_on_target.any()), can_afford):
+            if not is_confirmed(problem.aims.goal, ended_on_target, can_afford):
                 allowances[each] = left
         return allowances
 
@@ -316,11 +326,11 @@ class MuFASa:
         parts = (part.detach().to(problem.bounds) for part in (X, Y, Yvar, cost))
         return [part if self.batch_shape else part[None] for part in parts]
 
-    def _set_outcomes(self, count: int) -> None:
+    def _with_outcomes(self, count: int) -> Problem:
         problem, warp = self.engine.problem, self._warp
         aims = Aims(count, **problem.aims.among(range(count)) | {"goal": self._goal})
         warps = warp if isinstance(warp, Mapping) else dict.fromkeys(range(count), warp)
-        self.engine.problem = replace(problem, aims=aims, warps=warps)
+        return replace(problem, aims=aims, warps=warps)
 
     def _unanswered(self, pending: Tensor, told: Tensor) -> Tensor:
         unit = self.engine.problem.to_unit
@@ -331,8 +341,17 @@ class MuFASa:
         return pending
 
     def _require_results(self) -> None:
-        if not all(self.engine.problem.aims.objectives[0] in r.counts for r in self.replicates):
-            raise DataError("There is no model until a result has been told.")
+        problem = self.engine.problem
+        for runs in (each.runs for each in self.replicates):
+            if not len(runs) or not runs.has_value.any(0).all():
+                raise DataError("There is no model until each outcome has a result.")
+        target_rows = (r.runs.has_value[r.runs.X[:, -1] == problem.target] for r in self.replicates)
+        if not all(each.any(0).all() for each in target_rows):
+            warnings.warn(
+                "This answer is provisional until the target is observed: it rests on the other "
+                "sources.",
+                stacklevel=3,
+            )
 
     def _padded(self, parts: Sequence[Tensor]) -> Tensor:
         most = max(map(len, parts))

@@ -17,6 +17,7 @@ from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
 from mufasa_torch.optim.arguments import DOMAIN_OPTIONS, read_domains
 from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.utils.checks import DataError
 from mufasa_torch.utils.costs import Costs
 from mufasa_torch.utils.rows import with_source
 
@@ -106,6 +107,24 @@ class Problem:
         if learned.is_as_declared:
             return self
         return replace(self, costs=Costs(learned, self.structure.source_column))
+
+    def check_model(self) -> None:
+        """Refuse bad options of the model now, and not once the start design is paid for."""
+        codes = self.box.clone()
+        for column, levels in self.cat_levels.items():
+            codes[:, column] = min(levels)
+        X, Y = with_source(codes, self.target, codes.shape[-1]), codes.new_tensor([[1.0], [2.0]])
+        for warp in {"auto", *self.warps.values()}:
+            runs = self.screened(X, Y, Y * math.nan, Y[:, 0])
+            replace(self, warps={0: warp}).build([runs], 0)
+
+    def check_logarithms(self, runs: Runs) -> None:
+        for at, warp in self.warps.items():
+            if warp == "log" and (runs.values[:, at] <= 0).any():
+                raise DataError(
+                    f"Outcome {at} has a value of 0 or less, which has no logarithm. The warp "
+                    "'auto' can shift one."
+                )
 
     def no_runs(self) -> Runs:
         nothing = self.bounds.new_zeros(0, self.aims.count)

@@ -52,7 +52,7 @@ class Runs:
         kinds: Tensor | None = None,
         is_measured: Tensor | None = None,
     ) -> "Runs":
-        """Runs in which a missing value is a failure. `features` are as for `screen`.
+        """Runs that have failed where they lack a due value. `features` are as for `screen`.
 
         Values are compared within their `kinds`, by default their sources.
         """

@@ -30,6 +30,7 @@ TURNED_DOWN_COST, FARTHEST_TURN = 0.15, 0.75
 # Where costs vary, it passes over points that cost this many times as much as the middle does.
 _DEAR = 1.5
 
+_APART = 5e-3  # In the unit cube.
 _SOBOL_POINTS = 1024  # Looked through for a point that is new and affordable.
 
 
@@ -199,7 +200,10 @@ class StartDesign:
         unit = problem.to_unit(self._rows(source, points))
         distance = distance_to_nearest(unit.numpy(force=True), taken)
         order = np.flatnonzero(distance > 1e-9)
-        if domain.candidates is not None:
+        if domain.candidates is None:
+            # Under constraints the sequence is less even, and two runs could all but coincide.
+            order = order[np.argsort(distance[order] < _APART, kind="stable")]
+        else:
             order = order[np.argsort(-distance[order], kind="stable")]
         points = points[order]
         rows = self._rows(source, points[domain.contains(points)])

@@ -291,6 +291,13 @@ class CachedExactGP(BatchedMultiOutputGPyTorchModel, ExactGP, FantasizeMixin):
         keep_transforms: bool = True,
         assign: bool = False,
     ) -> None:
+        if "warp_bend" in state_dict:  # An ensemble's.
+            if state_dict["warp_bend"].any():
+                raise DataError(
+                    "This is the state of an ensemble with a warp. Load it into a "
+                    "`MultiFidelityEnsemble`, or take that of its `unwarped()`."
+                )
+            state_dict = {k[6:]: v for k, v in state_dict.items() if k.startswith("joint.")}
         # Transformed inputs and known variances must follow the transforms that are loaded.
         was_training, old_unit = self.training, self.outcome_map()[1].clone()
         self.train()

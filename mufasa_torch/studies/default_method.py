@@ -36,7 +36,8 @@ class DefaultMethod(Strategy):
         if setup.candidates is None:
             options["inequality_constraints"] = setup.space.inequalities()
         values = setup.bounds if setup.candidates is None else setup.candidates
-        codes = {at: values[:, at].long().unique().tolist() for at in model.pop("cat_dims", ())}
+        columns = [at % (values.shape[-1] + 1) for at in model.pop("cat_dims", ())]
+        codes = {at: values[:, at].long().unique().tolist() for at in columns}
         try:
             self.engine = MuFASa(
                 setup.bounds,

@@ -1,4 +1,5 @@
 import math
+import pickle
 
 import numpy as np
 import pytest
@@ -96,3 +97,26 @@ def test_a_bad_result_changes_nothing():
     with pytest.raises(ValueError, match="source 7"):
         loop.tell(torch.stack([X[0], X[1] + 6]), evaluate(X))
     assert loop.train_X.shape == (2, 0, 3) and not loop.spent.any()
+
+
+def test_what_no_model_could_take_is_refused_before_it_is_recorded():
+    for options in ({"warp": "lgo"}, {"model_options": {"kernel": "x"}}):
+        with pytest.raises(ValueError, match="must be"):
+            MuFASa(BOUNDS, COSTS, **options)
+    loop = MuFASa(BOUNDS, COSTS, warp="log", outcome_constraints={1: (None, 1.0)})
+    X = loop.ask(3)
+    with pytest.raises(ValueError, match="no logarithm"):
+        loop.tell(X, -evaluate(X).repeat(1, 2))
+    loop.tell(X, evaluate(X) * X.new_tensor([1, math.nan]))
+    with pytest.raises(ValueError, match="until each outcome has a result"):
+        pickle.loads(pickle.dumps(loop)).recommend()
+
+
+@pytest.mark.parametrize("constraints", [[], ["a + b == 1"]])
+def test_no_two_runs_of_a_batch_all_but_coincide(constraints):
+    inputs = {"a": (0, 1), "b": (0, 1)}
+    campaign = Campaign(inputs, {"rig": 1}, "rig", input_constraints=constraints)
+    first = campaign.ask(24)
+    campaign.tell(first.assign(y=(first["a"] - 0.3) ** 2 + (first["b"] - 0.7) ** 2, noise=1e-6))
+    for batch in (first, campaign.ask(4)):
+        assert torch.pdist(torch.tensor(batch[["a", "b"]].to_numpy())).min() > 2e-3

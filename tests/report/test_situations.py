@@ -129,3 +129,12 @@ def test_a_run_whose_limit_is_not_measured_is_not_drawn_as_infeasible():
     campaign.tell({"x": [0.1, 0.5, 0.9], "source": "rig", "y": [3, 2, 1], "bow": bow})
     marks = {line.get_label(): list(line.get_ydata()) for line in campaign.plot().lines}
     assert (marks["infeasible"], marks["lacks an outcome"]) == ([2], [1])
+
+
+def test_a_threshold_in_a_pool_counts_the_candidates():
+    pool = pd.DataFrame([(a, b) for a in range(5) for b in range(4)], columns=["a", "b"])
+    campaign = Campaign(["a", "b"], {"rig": 1}, "rig", "threshold", threshold=4.5, candidates=pool)
+    campaign.tell(pool.assign(source="rig", y=pool["a"] + pool["b"])[::2][:9])
+    campaign.tell(pool.assign(source="rig", y=pool["a"] + pool["b"])[3::8])
+    verdict = results.what_is_learned(Review(campaign._planner)).verdict
+    assert "above 4.5 for 6 of the 20 candidates" in verdict

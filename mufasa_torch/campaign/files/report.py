@@ -34,12 +34,16 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     has_model = campaign._ledger.has_worked(spec.target_id)
     if not has_model:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
-    elif spec.goal != "fit":
+    elif spec.goals.has_optimum:
         lines += _best_rows(campaign.pareto(), spec, labels)
-    if math.isfinite(gain := campaign.expected_gain):
+    if math.isfinite(gain := campaign.expected_gain) and spec.goals.threshold is not None:
+        lines.append(f"Expected on the wrong side of the threshold: {100 * gain:.2g} %")
+    elif math.isfinite(gain):
         what = "Predicted error (root mean square)" if spec.goal == "fit" else "Gain still expected"
         units = "hypervolume" if spec.goals.has_front else " or ".join(spec.goals.objectives)
         lines.append(f"{what}: {gain:.3g} in {units}")
+    if campaign._ledger.misses_reference():
+        lines.append("No run beats the reference point. If none can, loosen reference_point.")
     lines += ["", "Why this source:", *_reasons(why, spec)]
     if len(why) < q:
         lines.append(f"  The candidates or the budget allow only {len(why)} of the {q} runs.")

@@ -12,6 +12,7 @@ from botorch.models.model import FantasizeMixin
 from botorch.posteriors import Posterior
 from botorch.sampling.pathwise import SamplePath, draw_matheron_paths
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
@@ -21,7 +22,7 @@ from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.ensemble.mixture import Mixture
 from mufasa_torch.models.lvgp import MultiFidelityLVGP
 from mufasa_torch.models.responses.warp import Warp, choose_warps
-from mufasa_torch.models.snapshot import normal_posterior
+from mufasa_torch.models.snapshot import Snapshot, normal_posterior
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.utils.checks import check_observations
 from mufasa_torch.utils.rows import by_row
@@ -32,6 +33,7 @@ _OF_THE_JOINT_GP = frozenset(
         *("structure", "sources", "target_source", "summary", "uses_fast_path", "is_linear"),
         *("latent_positions", "latent_curve", "source_correlation", "hyperparameter_vector"),
         *("train_X", "train_inputs", "train_targets", "mean_module", "covar_module"),
+        *("input_transform", "outcome_transform", "known_variance", "set_train_data"),
     }
 )
 
@@ -63,6 +65,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
     warp_centre: Tensor
     warp_bend: Tensor
     _num_outputs = 1
+    _told: tuple[tuple[Tensor, Tensor], ...] = ()  # What it has been conditioned on.
 
     def __init__(
         self,
@@ -89,6 +92,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         # this one was conditioned from, and has the hyperparameters of the other members.
         self._cache: list[Mixture] = []
         self._parent: list[Mixture] = []
+        self._plain: list[MultiFidelityLVGP] = []
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.joint, name) if name in _OF_THE_JOINT_GP else super().__getattr__(name)
@@ -115,7 +119,7 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
 
     def fit(self, warm_start: Any = None, **options: Any) -> Self:
         """Fit the model, with the arguments of `MultiFidelityLVGP.fit`, and return it."""
-        self.joint.fit(getattr(warm_start, "joint", warm_start), **options)
+        self.joint.fit(warm_start, **options)
         self._parent = []
         return self.eval()
 
@@ -166,13 +170,17 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         z = self._by_row(self.mixture().warp, X).of_limits(Y)
         conditioned = self._with_joint(self.joint.condition_on_observations(X, z, noise))
         conditioned._parent = self._parent or [self.mixture()]
+        conditioned._plain, conditioned._told = [], (*self._told, (X, Y))
         return conditioned
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
-        """`condition_on_observations`, as `ModelListGP` calls it: without the last dimension."""
+        """`condition_on_observations`, as `ModelListGP` calls it: with `batch x q` targets."""
         (X,), noise = [inputs] if isinstance(inputs, Tensor) else inputs, kwargs.get("noise")
         noise = None if noise is None else noise.unsqueeze(-1)
-        return self.condition_on_observations(X, targets.unsqueeze(-1), noise)
+        Y = targets.unsqueeze(-1)
+        if hasattr(self, "outcome_transform"):  # The caller has applied it, to unwarped values.
+            Y = self.outcome_transform.untransform(Y, X=X)[0]
+        return self.condition_on_observations(X, Y, noise)
 
     def subset_output(self, idcs: list[int]) -> Self:
         return self._with_joint(self.joint.subset_output(idcs))
@@ -186,12 +194,27 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         """A plain fit to the outcomes as they were given, which is `joint` if nothing is warped."""
         if not self.warp_bend.any():
             return self.joint
-        return MultiFidelityLVGP(*self._data, **deepcopy(self._options)).fit()
+        if not self._plain:
+            plain = MultiFidelityLVGP(*self._data, **deepcopy(self._options)).fit()
+            for X, Y in self._told:
+                plain = plain.condition_on_observations(X, Y)
+            self._plain = [plain]
+        return self._plain[0]
+
+    def snapshot(self) -> Snapshot:
+        """That of `unwarped`, for the rules that read a single GP in the outcome's own units."""
+        return self.unwarped().snapshot()
+
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """What calling the joint GP gives."""
+        return self.joint(X)
 
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> None:
         """Load the state of an ensemble, or that of a `MultiFidelityLVGP`, which has no warp."""
         own = Warp(*(state_dict.get(name, 0 * now) for name, now in self._buffers.items()))
         if not (own.centre.equal(self._warp.centre) and own.bend.equal(self._warp.bend)):
+            if self._told:
+                raise UnsupportedError("A conditioned ensemble cannot load another warp.")
             self.warp_centre, self.warp_bend = own.centre.clone(), own.bend.clone()
             self.joint = self._build_joint(own).train(self.joint.training)
         rest = {
@@ -203,6 +226,9 @@ class MultiFidelityEnsemble(GPyTorchModel, GP, FantasizeMixin):
         self.training = mode
         self.joint.train(mode)
         return self
+
+    def eval(self) -> Self:
+        return self.train(False)  # BoTorch's own would transform the joint GP's inputs once more.
 
     def __getstate__(self) -> dict[str, Any]:
         return {**self.__dict__, "_cache": []}

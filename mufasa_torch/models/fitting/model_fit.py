@@ -89,7 +89,7 @@ def fit_mll(
 
 
 def read_warm_start(warm_start: Any, current: Tensor) -> Tensor:
-    if isinstance(warm_start, CachedExactGP):
+    if hasattr(warm_start, "hyperparameter_vector"):
         warm_start = warm_start.hyperparameter_vector()
     if not isinstance(warm_start, Tensor):
         raise TypeError(
