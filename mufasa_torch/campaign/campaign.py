@@ -48,9 +48,14 @@ class Campaign(Findings):
             order. Any may have a "unit". A range or an integer may have a "step".
             With `candidates`, a list of column names will do. By default, all their columns but
             `id` and text that seldom repeats.
-        sources: For each name, its cost, or `{"cost": ..., "bounds": {input: (low, high)}}` for
-            one that covers only part of the domain. A cost is a positive number, or a function
-            that takes the inputs as keyword arguments. With `"available": False` it is data only.
+        sources: For each name, its cost, or a mapping with the "cost" and any further keys. A cost
+            is a positive number, a function of the source's arguments, or "seconds" for the
+            measured time. It is a first guess, which the costs that are told correct.
+            "bounds" is `{input: (low, high)}`, for a source that covers only part of the domain.
+            "inputs" lists the inputs of one that takes only some. "fidelity" maps the name of
+            each knob, such as a mesh size, to a range as for an input, with the "target" setting
+            (by default the highest). A number as the cost is then that of this setting.
+            With `"available": False` a source is data only.
         target: The source whose response matters.
         goal: "minimize", "maximize", "fit" to learn the target everywhere, or "threshold" to learn
             where it lies above a value. Or a mapping from the names of several outcomes to these.
@@ -128,7 +133,9 @@ class Campaign(Findings):
 
         Args:
             table: A DataFrame or records with the inputs, "source" and the response, and
-                optionally "cost" and "noise" (a variance). A response that is NaN or infinite
+                optionally "cost" and "noise" (a variance; "noise: mass" for a later outcome). A row
+                has its source's knobs, at any setting, and needs no input that the source lacks.
+                A response that is NaN or infinite
                 marks a failed run. So do, with a warning, text such as "#N/A" and a code such as
                 -999. Other columns are kept. In place of "source" and the response, there may be
                 a column of results for each source. Several outcomes have a column each. An empty
@@ -156,8 +163,8 @@ class Campaign(Findings):
             remaining_iterations: How many more runs there can be, these included.
 
         Returns:
-            The inputs and "source"; from a pool, its other columns too. Its `attrs` hold
-            the `expected_gain`.
+            The inputs, any knobs and "source"; from a pool, its other columns too. What a source
+            does not take is NaN. Its `attrs` hold the `expected_gain`.
 
         Raises:
             NoCandidateError: If not one run is left to ask for.
@@ -234,9 +241,12 @@ class Campaign(Findings):
 
         Args:
             functions: For each source to use, a `Command` or `f(**inputs) -> float`. A function
-                may return a mapping of the outcomes by name, and of the run's "cost" and "noise".
-            budget: What this call may spend, start design included. Only a cost that is returned
-                or measured can overrun it.
+                may return a mapping of the outcomes by name, and of the run's "cost" and "noise"
+                (a variance, or one for each outcome by name). It is called with the inputs that
+                its source takes, and its knobs. For a learning curve it returns a list of such
+                mappings, each with the knob's value; the last is the run's own, and has its cost.
+            budget: What this call may spend, start design included. A cost that is returned or
+                measured can overrun it, by the last run only (of each worker).
             max_iterations: The most evaluations that this call may make.
             tolerance: Ends the call early, once the best observation is very likely within this
                 much of the optimum, or a fit's predicted root mean square error is under it.

@@ -69,9 +69,9 @@ class Findings:
     def model(self) -> MultiFidelityEnsemble | ModelListGP:
         """A copy of the model behind `predict`; for several outcomes, a list.
 
-        Its columns are the inputs in order, then the source. A source or a category is its
-        position in the order given, a log input is its natural logarithm, and an input with a
-        step counts its steps from `low`.
+        Its columns are the inputs in order, each source's knobs, then the source. A source or a
+        category is its position in the order given, a log input is its natural logarithm, and an
+        input with a step counts its steps from `low`.
         """
         models = [
             copy.deepcopy(each.model) for each in list(map(self._answering, self._spec.outcomes))
@@ -119,7 +119,9 @@ class Findings:
         found = {name: predicted[name] for name in ("mean", "std")}
         if self._spec.goals.limits:
             found["chance_feasible"] = review.chance_feasible(point)
-        inputs = self._ledger.frame([run], results=False).drop(columns="source")
+        inputs = self._ledger.frame([run], results=False).drop(
+            columns=["source", *self._spec.knob_names]
+        )
         return pd.concat([inputs, pd.DataFrame(found)], axis=1).astype(object).iloc[0].rename(None)
 
     def pareto(self) -> pd.DataFrame:

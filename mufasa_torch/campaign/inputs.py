@@ -33,6 +33,24 @@ class Input:
     step: float | None = None
     default: str | float | None = None
 
+    @property
+    def middle(self) -> Any:
+        """A value in the middle of its range, as the user writes it."""
+        if self.values:
+            return self.values[
+                int(self.high) // 2 if self.type == "categories" else len(self.values) // 2
+            ]
+        middle = (self.low * self.high) ** 0.5 if self.type == "log" else (self.low + self.high) / 2
+        return round(middle) if self.type == "integer" else middle
+
+    def written(self, x: float) -> Any:
+        """A point's value of this input, as the user writes it."""
+        if self.type == "categories":
+            return self.values[int(x)]
+        if self.type == "values" and x in self.values:
+            return self.values[self.values.index(x)]  # A whole number stays one.
+        return math.floor(x) if self.type == "integer" else float(x)
+
     def has_step_within(self, low: float, high: float) -> bool:
         """Whether its step or its list, if it has one, leaves a value from `low` to `high`."""
         if self.type == "values":

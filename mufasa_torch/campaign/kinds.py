@@ -49,3 +49,9 @@ def input_kinds(inputs: Iterable[Input], units: Mapping[str, str] | None = None)
         else Number(scale=max(abs(item.low), abs(item.high)), unit=(units or {}).get(item.name, ""))
         for item in inputs
     }
+
+
+def knob_kinds(spec: Spec) -> dict[str, Kind]:
+    """How to read the column of each knob, which is empty for the sources that lack it."""
+    items = (knob.item for source in spec.sources for knob in source.knobs)
+    return {n: replace(k, optional=True) for n, k in input_kinds(items, spec.units).items()}

@@ -5,13 +5,16 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from mufasa_torch.campaign.checks import whole_number
+from mufasa_torch.campaign.curves import finished_runs
 from mufasa_torch.campaign.gaps import FAILED, NOT_MEASURED, PENDING
+from mufasa_torch.campaign.knobs import Knobs
 from mufasa_torch.campaign.limits import MAX_EXACT_RUNS, MAX_RUN_CELLS, MAX_RUNS, check_limit
 from mufasa_torch.campaign.matching import COARSEST_ROUNDING, distances, pair
 from mufasa_torch.campaign.pool import Pool
@@ -19,7 +22,7 @@ from mufasa_torch.campaign.record import Run, Status, runs_of, status_columns
 from mufasa_torch.campaign.results import tidy_runs
 from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
 from mufasa_torch.campaign.space import Point, Space
-from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.campaign.specs import Setting, Spec
 from mufasa_torch.campaign.tables import Table, positions
 from mufasa_torch.campaign.wording import cell, joined
 from mufasa_torch.execution.outcome import Outcome
@@ -35,7 +38,7 @@ class Ledger:
     """
 
     def __init__(self, spec: Spec, space: Space, pool: Pool | None) -> None:
-        self.spec, self.space, self.pool = spec, space, pool
+        self.spec, self.space, self.pool, self.knobs = spec, space, pool, Knobs(spec)
         self._runs: tuple[Run, ...] = ()
         self.retracted: tuple[Run, ...] = ()
         self.last_id = 0
@@ -63,7 +66,7 @@ class Ledger:
 
     def check_room(self, runs: Sequence[Run], more: int = 0) -> None:
         """Raise a ValueError if `runs`, and so many `more` pending ones, would be too many."""
-        exact = sum(run.source == self.spec.target_id or run.status == "pending" for run in runs)
+        exact = sum(run.is_target(self.spec) or run.status == "pending" for run in runs)
         self._check_size(len(runs) + more, exact + more)
 
     def having(self, *statuses: Status) -> list[Run]:
@@ -75,6 +78,10 @@ class Ledger:
 
     def has_worked(self, source: int) -> bool:
         own = (run for run in self.having("done") if run.source == source)
+        return any(y is not None for run in own for y in run.values)
+
+    def has_target_result(self) -> bool:
+        own = (run for run in self.having("done") if run.is_target(self.spec))
         return any(y is not None for run in own for y in run.values)
 
     def observed(self, outcome: int) -> list[Run]:
@@ -105,7 +112,7 @@ class Ledger:
 
     def contenders(self) -> list[Run]:
         """The observations that can be the best: the target's, within bounds and constraints."""
-        observed = [run for run in self.having("done") if run.source == self.spec.target_id]
+        observed = [run for run in self.having("done") if run.is_target(self.spec)]
         allowed = zip(observed, self.space.allows(self.points(observed)), strict=True)
         return [run for run, inside in allowed if inside and self.spec.goals.are_met(run.values)]
 
@@ -158,16 +165,32 @@ class Ledger:
             points[rows >= 0] = self.pool.points[rows[rows >= 0]]
         return points
 
-    def new_run(self, point: Point, source: int, candidate: int | None = None) -> Run:
+    def new_run(
+        self, point: Point, source: int, candidate: int | None = None, setting: Setting = ()
+    ) -> Run:
         """A pending run at its declared cost, not yet in the ledger."""
-        cost = self.space.cost(self.spec.sources[source], point)
-        return self._at_candidate(Run(tuple(map(float, point)), source, cost), candidate)
+        own = self.spec.sources[source]
+        point = self.space.blanked(point, own)
+        run = Run(
+            tuple(map(float, point)), source, self.space.cost(own, point, setting), setting=setting
+        )
+        return self._at_candidate(run, candidate)
+
+    def arguments(self, run: Run) -> dict[str, Any]:
+        """What a run's function is called with, and what its templates are filled with."""
+        return self.space.arguments(self.spec.sources[run.source], run.point, run.setting)
+
+    def allows(self, runs: Sequence[Run]) -> np.ndarray:
+        """Flags for the runs within the bounds, and the constraints if they have all the inputs."""
+        points = self.points(runs)
+        is_partial = np.array([bool(self.spec.sources[run.source].lacked) for run in runs], bool)
+        return self.space.allows(points) | (is_partial & self.space.inside(points).all(axis=1))
 
     def finish(self, pending: Run, outcome: Outcome) -> None:
         """Record the result of a pending run, unless it has been recorded already."""
         if pending in self.runs:
             others = (run for run in self.runs if run is not pending)
-            self.runs = (*others, pending.finished(self.spec, outcome))
+            self.runs = (*others, *finished_runs(self.spec, pending, outcome))
 
     def amend(self, run: Run, **changes: Any) -> Run:
         """Put a changed copy of a run in its place, and return that."""
@@ -246,8 +269,11 @@ class Ledger:
         )
 
     def frame(self, runs: Sequence[Run], *, results: bool) -> pd.DataFrame:
-        """A table of `runs`: the inputs, the source, optionally the results, then the labels."""
+        """A table of `runs`: inputs, knobs, the source, optionally the results, then the labels."""
         columns: dict[str, Any] = self.space.columns([run.point for run in runs])
+        given = list(map(self.arguments, runs)) if self.spec.optional_names else []
+        for name in self.spec.optional_names:
+            columns[name] = [each.get(name, math.nan) for each in given]
         columns["source"] = pd.Series(
             [self.spec.sources[run.source].name for run in runs], dtype=str
         )
@@ -266,7 +292,10 @@ class Ledger:
             *(n for run in runs for n in run.labels),
         ]
         for name in dict.fromkeys(labels):
-            columns[name] = [run.labels.get(name) for run in runs]
+            # A run may keep as a label the value of a knob that only another source still has.
+            own = columns.get(name) if name in self.spec.knob_names else None
+            cells = zip(runs, own or [None] * len(runs), strict=True)
+            columns[name] = [run.labels.get(name, cell) for run, cell in cells]
         return pd.DataFrame(columns)
 
     def _tidy(self, table: Table, *, pending: bool) -> pd.DataFrame:
@@ -277,7 +306,10 @@ class Ledger:
 
     def _runs_of(self, frame: pd.DataFrame, *, pending: bool) -> list[Run]:
         sources = positions(frame["source"], self.spec.source_names)
-        is_target = sources == self.spec.target_id
+        # How many of its runs are turned down shows only once they are read.
+        is_target = (sources == self.spec.target_id) & (
+            not self.spec.sources[self.spec.target_id].knobs
+        )
         self._check_size(len(frame), len(frame) if pending else is_target.sum())
         return runs_of(frame, self.spec, self.space, sources.tolist(), pending=pending)
 
@@ -289,7 +321,12 @@ class Ledger:
     def _candidates(self, rows: Sequence[Run]) -> list[list[int]]:
         if self.pool is None:
             return [[]] * len(rows)
-        return self.pool.matches(self.points(rows), [row.labels for row in rows])
+        found = self.pool.matches(self.points(rows), [row.labels for row in rows])
+        # Some of a candidate's inputs do not say which it is.
+        return [
+            [] if self.spec.sources[r.source].lacked else f
+            for r, f in zip(rows, found, strict=True)
+        ]
 
     def _at_candidate(self, run: Run, candidate: int | None) -> Run:
         if self.pool is None or candidate is None:
@@ -298,22 +335,23 @@ class Ledger:
 
     def _completed(self, rows: Sequence[Run], taken: set[Run]) -> dict[int, Run]:
         """The rows that repeat a run's settings and values, and add one that was not measured."""
-        unfinished = {(run.source, run.point): run for run in self.runs if NOT_MEASURED in run.gaps}
+        place = attrgetter("source", "point", "setting")
+        unfinished = {place(run): run for run in self.runs if NOT_MEASURED in run.gaps}
         found = {}
         for at, row in enumerate(rows if unfinished else ()):
-            run = unfinished.get((row.source, row.point))
+            run = unfinished.get(place(row))
             if run and run not in taken and row.values:
                 old, new = (
                     {(k, y) for k, y in enumerate(r.values) if y is not None} for r in (run, row)
                 )
                 if old and old < new:
-                    found[at] = unfinished.pop((row.source, row.point))
+                    found[at] = unfinished.pop(place(row))
         return found
 
     def _in_place_of(self, plan: Run, row: Run, candidates: list[int]) -> Run:
         """A told row with the id of the run that it answers, and that one's candidate if it can."""
-        if plan.status != "pending" and row.cost == self.new_run(row.point, row.source).cost:
-            row = replace(row, cost=plan.cost)  # The row does not say, and the run has been paid.
+        if plan.status != "pending" and not row.is_measured:  # The run has been paid.
+            row = replace(row, cost=plan.cost, is_measured=plan.is_measured)
         gaps = distances(self.space, self.space.to_unit(np.array([row.point])), plan)
         is_kept = plan.candidate in candidates or (
             not candidates and gaps.max() <= COARSEST_ROUNDING
@@ -324,7 +362,7 @@ class Ledger:
     def _unmatched(self, resembled: dict[Any, Run]) -> str:
         lines = []
         for label, plan in resembled.items():
-            named = self.space.named(plan.point).items()
+            named = self.arguments(plan).items()
             settings = joined(f"{name} = {cell(value)}" for name, value in named)
             lines.append(
                 f"Row {label} is recorded, but could not be matched to the similar run at "
@@ -337,7 +375,7 @@ class Ledger:
         # A retired category is no slip: the study says that runs may have it.
         levels = list(self.space.cat_levels)
         points[:, levels] = np.minimum(points[:, levels], self.space.box()[1, levels])
-        outside = np.flatnonzero(~self.space.allows(points))
+        outside = np.flatnonzero(~self.space.allows(points) & ~self.allows(rows))
         if not len(outside):
             return ""
         others = f", as are {len(outside) - 1} more outside the bounds" * (len(outside) > 1)

@@ -70,8 +70,10 @@ def pair(
         )
         for at in named.union(np.flatnonzero(is_near & is_source[plan.source]).tolist()):
             rank = 0 if at in named else _rank(space, plan, rows[at], gaps[at], candidates[at])
+            turn = _turn(plan, rows[at])
+            rank = 3 if rank is not None and turn > _NEAR else rank
             if rank is not None and (rank < 3 or np.median(gaps[at]) <= reach):
-                offers.append((rank, gaps[at].max(), number, at))
+                offers.append((rank, gaps[at].max() + turn, number, at))
 
     pairing, taken = Pairing({}, {}), set()
     for rank, _, number, at in sorted(offers):
@@ -87,6 +89,14 @@ def distances(space: Space, unit: np.ndarray, plan: Run) -> np.ndarray:
     levels = list(space.cat_levels)
     gaps[:, levels] = np.where(gaps[:, levels] > 0, np.inf, 0.0)
     return gaps
+
+
+def _turn(plan: Run, row: Run) -> float:
+    """The greatest relative difference between two runs of a source in any of its knobs."""
+    if bool(plan.setting) != bool(row.setting):
+        return 1.0
+    pairs = zip(plan.setting, row.setting, strict=True)
+    return max((abs(a - b) / max(abs(a), abs(b)) for a, b in pairs if a != b), default=0.0)
 
 
 def _text(cell: object) -> str:

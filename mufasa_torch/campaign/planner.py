@@ -14,6 +14,7 @@ from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.screening import as_told, is_wild, wild_values
+from mufasa_torch.campaign.specs import Setting
 from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.loop import MuFASa, problem
 from mufasa_torch.loop.engine import Proposal
@@ -119,20 +120,41 @@ class Planner:
         """Campaigns work in double precision on their own device, whatever torch's defaults are."""
         return torch.tensor(values, dtype=torch.float64, device=self.device)
 
-    def rows(self, points: np.ndarray, sources: Any) -> Tensor:
-        """The model's `n x (d+1)` rows at `n x d` points, for a source id or one for each."""
-        sources = np.broadcast_to(sources, len(points))
-        return self.tensor(np.column_stack([self.ledger.space.encode(points), sources]))
+    def rows(self, points: np.ndarray, sources: Any, settings: Sequence[Setting] = ()) -> Tensor:
+        """The model's rows at `n x d` points, for a source id or one for each.
+
+        They have the columns of the knobs too, by default at their target settings.
+        """
+        sources, knobs = np.broadcast_to(sources, len(points)), self.ledger.knobs
+        wide = knobs.space.encode(knobs.widen(points, sources, settings))
+        return self.tensor(np.column_stack([wide, sources]))
+
+    def encoded(self, runs: Sequence[Run]) -> Tensor:
+        """The model's rows of some runs."""
+        sources, settings = [run.source for run in runs], [run.setting for run in runs]
+        return self.rows(self.ledger.points(runs), sources, settings)
+
+    def expected_costs(self, runs: Sequence[Run]) -> list[float]:
+        """What runs should cost, by the costs told so far; without any, what they are booked at."""
+        engine = self._loop.engine
+        if not runs or (priced := engine.problem_of(self._replicate())) is engine.problem:
+            return [run.cost for run in runs]
+        return list(priced.costs(self.encoded(runs)).tolist())
+
+    def can_afford_target(self, budget: float) -> bool:
+        return self._loop.engine.can_afford_target(self._replicate(), budget)
 
     @cached_property
     def _loop(self) -> MuFASa:
-        spec, space, pool = self.ledger.spec, self.ledger.space, self.ledger.pool
+        spec, knobs, pool = self.ledger.spec, self.ledger.knobs, self.ledger.pool
+        space = knobs.space
         costs: Any = {at: source.cost for at, source in enumerate(spec.sources)}
-        if any(map(callable, costs.values())):
-            costs = NamedCostModel(space, spec.sources)
+        if spec.knob_names or any(map(callable, costs.values())):
+            costs = NamedCostModel(self.ledger.space, knobs)
         options = space.search_options()
         if pool:
-            options = {"candidates": self.tensor(space.encode(pool.points[pool.allowed]))}
+            candidates = self.tensor(pool.space.encode(pool.points[pool.allowed]))
+            options = knobs.steps() | {"candidates": candidates}
         return MuFASa(
             self.tensor(space.encode(space.box())),
             costs,
@@ -144,6 +166,7 @@ class Planner:
             cat_levels=space.cat_levels,
             warp=dict(enumerate(spec.warps.values())),
             model_options={"covar_module": self.covar_module} if self.covar_module else None,
+            **knobs.options(),
             **options,
         )
 
@@ -152,15 +175,15 @@ class Planner:
         ledger, (replicate,) = self.ledger, self._loop.replicates
         if (told := ledger.having("done", "failed")) != self._told:
             replicate.runs, self._told = self._as_runs(told), told
-        replicate.pending = self._encoded(ledger.waiting())
+        replicate.pending = self.encoded(ledger.waiting())
         replicate.warm_starts = self._warm_starts
         return replicate
 
     def _as_runs(self, told: list[Run]) -> Runs:
         ledger, m = self.ledger, len(self.ledger.spec.outcomes)
         Y = np.array([as_told(run).values or (None,) * m for run in told], float).reshape(-1, m)
-        Yvar, is_wild_as = np.full_like(Y, np.nan), np.zeros((2, *Y.shape), dtype=bool)
-        Yvar[:, 0] = np.array([run.noise for run in told], float)
+        Yvar = np.array([run.variances(ledger.spec) for run in told], float).reshape(-1, m)
+        is_wild_as = np.zeros((2, *Y.shape), dtype=bool)
         wild = wild_values(ledger.space, told) if any(map(is_wild, told)) else {}
         for row, run in enumerate(told if wild else ()):
             for each in wild.get(run, ()):
@@ -169,10 +192,11 @@ class Planner:
         setbacks = set(ledger.setbacks())
         is_code, is_outlier = self.tensor(is_wild_as).bool()
         return Runs(
-            self._encoded(told),
+            self.encoded(told),
             self.tensor(Y),
             self.tensor(Yvar),
             self.tensor([run.cost for run in told]),
+            is_measured=self.tensor([run.is_measured for run in told]).bool(),
             is_code=is_code,
             is_outlier=is_outlier,
             is_setback=self.tensor([run in setbacks for run in told]).bool(),
@@ -187,11 +211,8 @@ class Planner:
                     "logarithm. Retract it, or use the warp 'auto', which can shift the logarithm."
                 )
 
-    def _encoded(self, runs: Sequence[Run]) -> Tensor:
-        return self.rows(self.ledger.points(runs), [run.source for run in runs])
-
     def _on_tensors(self, allowance: Allowance) -> problem.Allowance:
-        space = self.ledger.space
+        space = self.ledger.knobs.space
         sources = dict(enumerate(self.ledger.spec.sources)) | dict(allowance.narrowed)
         boxes = {
             at: self.tensor(space.encode(space.box(s))) for at, s in sources.items() if s.bounds
@@ -205,21 +226,30 @@ class Planner:
 
     def _run_at(self, row: Tensor, allowance: Allowance, chosen: list[Run]) -> Run:
         ledger, x, source = self.ledger, row[:-1].numpy(force=True), int(row[-1])
+        within = allowance.narrowed.get(source, ledger.spec.sources[source])
+        point, setting = ledger.knobs.split(ledger.knobs.space.decode(x, within), source)
         if (pool := ledger.pool) is None:
-            within = allowance.narrowed.get(source, ledger.spec.sources[source])
-            return ledger.new_run(ledger.space.decode(x, within), source)
-        gaps = np.abs(ledger.space.encode(pool.points[pool.allowed]) - x).max(axis=1)
+            return ledger.new_run(point, source, setting=setting)
+        gaps = np.abs(ledger.space.encode(pool.points[pool.allowed]) - x[: len(point)]).max(axis=1)
         alike = pool.allowed[gaps == gaps.min()].tolist()
-        used = {run.candidate for run in (*ledger.runs, *chosen) if run.source == source}
+        used = {
+            run.candidate
+            for run in (*ledger.runs, *chosen)
+            if (run.source, run.setting) == (source, setting)
+        }
         candidate = next((each for each in alike if each not in used), alike[0])
-        return ledger.new_run(pool.points[candidate], source, candidate)
+        return ledger.new_run(pool.points[candidate], source, candidate, setting)
 
     def _add_twins(self, choices: list[Choice], count: int, allowance: Allowance) -> None:
         """The loop takes candidates with equal inputs for one, so the others come last."""
         ledger, pool = self.ledger, self.ledger.pool
         for source in allowance.sources if pool and len(choices) < count else ():
             assert pool is not None
-            taken = [r for r in (*ledger.runs, *(c.run for c in choices)) if r.source == source]
+            taken = [
+                r
+                for r in (*ledger.runs, *(c.run for c in choices))
+                if r.source == source and not r.setting
+            ]
             points = set(map(tuple, ledger.points(taken).tolist()))
             rows = pool.rows_of(allowance.narrowed.get(source, ledger.spec.sources[source]))
             unused = np.setdiff1d(rows, [r.candidate for r in taken if r.candidate is not None])
@@ -229,4 +259,4 @@ class Planner:
                 run = ledger.new_run(pool.points[row], source, row)
                 if run.cost <= allowance.after([each.run for each in choices]).budget:
                     reason = "only candidates that repeat another's inputs are left"
-                    choices.append(Choice(run, Proposal(self._encoded([run])[0], reason)))
+                    choices.append(Choice(run, Proposal(self.encoded([run])[0], reason)))

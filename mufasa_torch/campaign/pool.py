@@ -107,6 +107,8 @@ def lay_out(spec: Spec, candidates: pd.DataFrame | None) -> tuple[Space, Pool | 
     """The space of a campaign and its pool, or a ValueError if the constraints leave no point."""
     space = Space(spec.inputs, spec.input_constraints)
     if candidates is not None:
+        if taken := [name for name in spec.knob_names if name in candidates]:
+            raise ValueError(f"The candidates have a column {listed(taken)}, which names a knob.")
         return space, Pool(candidates, space)
     for source in (None, *spec.sources):
         if not space.has_room(source):

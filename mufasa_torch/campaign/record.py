@@ -22,8 +22,9 @@ from mufasa_torch.campaign.gaps import (
 )
 from mufasa_torch.campaign.gaps import Status as Status
 from mufasa_torch.campaign.gaps import Values as Values
+from mufasa_torch.campaign.knobs import read_arguments
 from mufasa_torch.campaign.space import Space
-from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
+from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Setting, Spec
 from mufasa_torch.campaign.tables import Cell, numbers, plain, require
 from mufasa_torch.execution.outcome import Outcome
 
@@ -46,6 +47,16 @@ class Run:
     ticket: str | None = None  # Names the attempt under way, in the run's folder.
     id: int = 0  # From 1 up, given once by the ledger that takes the run in, and never reused.
     gaps: Gaps = ()  # Why each of the values is missing. Empty if none is.
+    setting: Setting = ()  # Its source's knobs, unless all are at their targets.
+    is_measured: bool = False  # Whether the cost was told or timed, and not taken as declared.
+
+    def is_target(self, spec: Spec) -> bool:
+        """Whether it is a run of the target, at its target setting."""
+        return self.source == spec.target_id and not self.setting
+
+    def variances(self, spec: Spec) -> list[float | None]:
+        """The known noise of each outcome. That of the later ones is kept among the labels."""
+        return [self.noise, *(_first_amount(self.labels.get(n)) for n in spec.noise_columns[1:])]
 
     def value(self, outcome: int) -> float | None:
         return self.values[outcome] if self.values else None
@@ -85,12 +96,18 @@ class Run:
         response, names = outcome.response, spec.outcomes
         told = response if isinstance(response, Mapping) else {}
         timed = outcome.seconds if spec.sources[self.source].timed else None
-        cost = _first_amount(told.get("cost"), timed, self.cost)
-        noise = _first_amount(told.get("noise"), self.noise)
-        run = replace(self, ticket=None, cost=cost or 0.0, noise=noise)
+        cost, noise = _first_amount(told.get("cost"), timed), told.get("noise")
+        noises = noise if isinstance(noise, Mapping) else {spec.response: noise}
+        run = replace(self, ticket=None, noise=_first_amount(noises.get(names[0]), self.noise))
+        if cost is not None:
+            run = replace(run, cost=cost, is_measured=True)
         if isinstance(response, Mapping):
-            taken = {*names, *spec.input_names, *RESERVED_COLUMNS}
-            labels = {name: cell for name, cell in response.items() if name not in taken}
+            taken = {*names, *spec.input_names, *spec.knob_names, *RESERVED_COLUMNS}
+            labels = {
+                n: c for n, c in response.items() if n not in taken and not isinstance(c, list)
+            }
+            for name, column in zip(names[1:], spec.noise_columns[1:], strict=True):
+                labels[column] = _first_amount(noises.get(name), labels.get(column))
             run = replace(run, labels={n: c for n, c in labels.items() if _is_cell(c)} | run.labels)
         if values := read_values(names, response):
             # A function that gives no number has failed to, unless it says otherwise. A cheap
@@ -120,9 +137,12 @@ def runs_of(
     frame: pd.DataFrame, spec: Spec, space: Space, sources: Sequence[int], *, pending: bool
 ) -> list[Run]:
     """A run for each row of a table from `tidy_runs`, given the id of each row's source."""
-    points = map(tuple, space.read(frame).tolist())
+    array, settings = read_arguments(frame, spec, space, sources)
+    points = map(tuple, array.tolist())
     costs, noises = _amounts(frame, "cost"), _amounts(frame, "noise")
-    known = {*space.names, *RESERVED_COLUMNS, *spec.outcomes}
+    for name in filter(frame.__contains__, spec.noise_columns[1:]):
+        frame = frame.assign(**{name: _amounts(frame, name)})
+    known = {*space.names, *spec.knob_names, *RESERVED_COLUMNS, *spec.outcomes}
     labels: list[dict[str, Cell]] = [{} for _ in sources]
     for name in (name for name in frame.columns if name not in known):
         for own, cell in zip(labels, frame[name].tolist(), strict=True):
@@ -134,12 +154,14 @@ def runs_of(
     runs = []
     rows = zip(points, sources, costs, zip(*columns, strict=True), strict=True)
     for i, (point, source, cost, cells) in enumerate(rows):
+        more: dict[str, Any] = {"labels": labels[i], "setting": settings[i]}
+        more["is_measured"] = cost is not None and not pending
         if cost is None:
-            cost = space.cost(spec.sources[source], point)
+            cost = space.cost(spec.sources[source], point, settings[i])
         if all(map(is_value, cells)):  # As `with_results` has it, far sooner.
-            runs.append(Run(point, source, cost, "done", cells, (), noises[i], labels=labels[i]))
+            runs.append(Run(point, source, cost, "done", cells, (), noises[i], **more))
             continue
-        run = Run(point, source, cost, noise=noises[i], labels=labels[i]).with_results(cells)
+        run = Run(point, source, cost, noise=noises[i], **more).with_results(cells)
         if run.status == FAILED:
             lack = _lack(spec.outcomes, dict(zip(spec.outcomes, cells, strict=True)))
             run = replace(run, failure_reason=str(plain(reasons[i]) or lack))

@@ -16,7 +16,7 @@ import pandas as pd
 
 from mufasa_torch.campaign import gaps
 from mufasa_torch.campaign.checks import is_number, listed
-from mufasa_torch.campaign.kinds import AMOUNT, cost_kind, input_kinds, result_kinds
+from mufasa_torch.campaign.kinds import AMOUNT, cost_kind, input_kinds, knob_kinds, result_kinds
 from mufasa_torch.campaign.limits import MAX_RUNS, check_limit
 from mufasa_torch.campaign.record import result_cells
 from mufasa_torch.campaign.specs import Spec
@@ -60,7 +60,7 @@ def tidy_runs(
     doubts: list[str] = []
     frame, is_wide, units = _named(table, spec, labels, known, results, doubts)
     if results and "cost" not in frame:
-        taken = [*spec.input_names, *spec.outcomes, *spec.source_names, *labels]
+        taken = [*spec.input_names, *spec.knob_names, *spec.outcomes, *spec.source_names, *labels]
         frame = _with_cost(frame, taken, units)
     frame = _without_summaries(frame, spec, doubts)
     if is_wide:
@@ -89,18 +89,19 @@ def _named(
     texts = list(map(str, columns))
     outcomes = spec.outcomes if results else []
     required = [*spec.input_names, "source", *(outcomes if len(outcomes) == 1 else [])]
-    wanted = [*dict.fromkeys([*required, *outcomes]), *labels]
+    wanted = [*dict.fromkeys([*required, *spec.knob_names, *outcomes]), *labels]
     sources = [name for name in spec.source_names if name not in wanted]
     names = match_names(texts, wanted)
     names_sources = not set(sources).isdisjoint(match_names(texts, sources))
     is_wide = len(outcomes) == 1 and names_sources and {"source", spec.response}.isdisjoint(names)
     if is_wide:
         required, names = spec.input_names, match_names(texts, [*wanted, *sources])
-    wanted = [*required, *(sources if is_wide else outcomes)]
+    wanted = [*required, *spec.knob_names, *(sources if is_wide else outcomes)]
     if repeated := [name for name in dict.fromkeys(wanted) if names.count(name) > 1]:
         raise ValueError(f"The table has more than one column {listed(repeated)}.")
     headings = {name: columns[names.index(name)] for name in wanted if name in names}
-    defaults = {item.name: item.default for item in spec.inputs if item.default is not None}
+    defaults: dict[str, Any] = dict.fromkeys(spec.optional_names)
+    defaults |= {item.name: item.default for item in spec.inputs if item.default is not None}
     # A column that holds the name of the only source may hold those of others too.
     if len(spec.sources) == 1 and "source" in required and "source" not in headings:
         defaults |= {} if given.isin([spec.target]).any(axis=None) else {"source": spec.target}
@@ -109,7 +110,7 @@ def _named(
     for name, default in defaults.items():
         own = renamed.get(name, pd.Series(None, index=renamed.index)).astype(object)
         renamed[name] = own.where(own.notna(), default)
-    kinds = input_kinds(spec.inputs, spec.units) | result_kinds(spec)
+    kinds = input_kinds(spec.inputs, spec.units) | knob_kinds(spec) | result_kinds(spec)
     units: dict[str, str] = {}
     for name in filter(kinds.__contains__, headings):
         unit, causes = read_unit(name, str(headings[name]), "", kinds[name], Naming())
@@ -208,7 +209,9 @@ def _with_numbers(
 ) -> pd.DataFrame:
     """The table with the text among its results read as it is in a file."""
     told = frame[spec.response].tolist()
-    kinds = result_kinds(spec) | {"cost": cost_kind(units), "noise": AMOUNT}
+    kinds = (
+        result_kinds(spec) | {"cost": cost_kind(units)} | dict.fromkeys(spec.noise_columns, AMOUNT)
+    )
     frame = frame.copy()
     for name in filter(frame.__contains__, kinds):
         frame[name] = _parsed(frame[name], kinds[name], doubts)
@@ -226,6 +229,7 @@ def _with_marks(
 ) -> pd.DataFrame:
     """The table with the gaps that its other columns state, such as `failed` and `status`."""
     own = {*spec.input_names, *spec.outcomes, *labels, "source", "cost", "noise", "failure_reason"}
+    own |= {*spec.knob_names, *spec.noise_columns}
     others = {
         str(name): list(map(plain, frame[name].tolist())) for name in frame if name not in own
     }

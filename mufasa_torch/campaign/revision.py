@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.gaps import NOT_MEASURED
 from mufasa_torch.campaign.goals import DEFAULT_RESPONSE, outcome_names
-from mufasa_torch.campaign.inputs import Input
+from mufasa_torch.campaign.knobs import read_arguments
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.pool import as_pool_frame, infer_inputs
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.screening import as_told
-from mufasa_torch.campaign.specs import Spec
+from mufasa_torch.campaign.specs import Setting, Spec
 from mufasa_torch.campaign.tables import as_frame
 from mufasa_torch.campaign.wording import counted
 from mufasa_torch.io.numbers import readings
@@ -48,12 +48,14 @@ def revised(
     new = ledger_of(campaign)
 
     try:
-        points = new.space.read(as_frame(rows, new.space.names))
+        ids = [new.spec.source_id(row["source"]) for row in rows]
+        frame = as_frame(rows, new.space.names)
+        points, settings = read_arguments(frame, new.spec, new.space, ids)
     except ValueError as error:
         raise ValueError(f"The runs so far do not fit the new inputs. {error}") from None
     moved = [
-        _carried(run, old, new, tuple(point), row["source"])
-        for run, point, row in zip(runs, points.tolist(), rows, strict=True)
+        _carried(run, old, new, tuple(point), source, setting)
+        for run, point, source, setting in zip(runs, points.tolist(), ids, settings, strict=True)
     ]
     if new.pool and moved:
         found = new.pool.matches(points, [run.labels for run in moved])
@@ -106,19 +108,35 @@ def _arguments(old: Ledger, changes: Mapping[str, Any]) -> dict[str, Any]:
 
     for source in kept["sources"].values():
         source["bounds"] = only(source["bounds"], inputs)
+        if "inputs" in source:
+            source["inputs"] = [name for name in source["inputs"] if name in inputs]
     has_front = len(objectives) > 1 and "fit" not in str(new["goal"])
     kept["reference_point"] = only(kept["reference_point"], objectives if has_front else ())
     kept["warp"] = only(kept["warp"], outcomes)
     own = inputs.items() if isinstance(inputs, Mapping) else ()
     restated = {name for name, item in own if isinstance(item, Mapping) and "unit" in item}
-    kept["units"] = only(kept["units"], {*inputs, *outcomes, "cost"} - restated)
+    knobs = () if "sources" in changes else spec.knob_names
+    kept["units"] = only(kept["units"], {*inputs, *knobs, *outcomes, "cost"} - restated)
     return kept | dict(changes)
 
 
 def _settings(old: Ledger, run: Run, spec: Spec) -> dict[str, Any]:
-    """A run's source and new inputs. A new one is taken from its labels, else from the default."""
+    """A run's source and new inputs. A new one is taken from its labels, else from the default.
+
+    A new knob likewise, and else it was at its target. A run that was turned down by a knob that
+    is gone must not pass for one at full fidelity, so it becomes data of a source of its own.
+    """
     known = old.space.named(old.points([run])[0] if run.candidate is not None else run.point)
-    row: dict[str, Any] = {"source": old.spec.sources[run.source].name}
+    before = old.spec.sources[run.source]
+    known = {n: x for n, x in known.items() if n not in before.lacked} | before.named(run.setting)
+    row: dict[str, Any] = {"source": before.name}
+    knobs = next((source.knobs for source in spec.sources if source.name == before.name), ())
+    for item, target in knobs:
+        values = known.get(item.name), _number(run.labels.get(item.name)), item.default, target
+        row[item.name] = next(x for x in values if x is not None)
+    turned = {name for name, x in before.named(()).items() if known[name] != x}
+    if turned - {*row, *spec.input_names}:
+        row["source"] += " (turned down)"
     for item in spec.inputs:
         value = known.get(item.name, run.labels.get(item.name))
         value = value if item.type == "categories" else _number(value)
@@ -138,8 +156,12 @@ def _room_for(
     inputs, sources = arguments["inputs"], arguments["sources"]
     lacking: dict[str, None] = {}
     for row, run in zip(rows, runs, strict=True):
+        taken = sources.get(row["source"], old.sources[run.source].to_spec()).get("inputs", inputs)
+        row |= {
+            i.name: i.middle for i in spec.inputs if i.name not in taken and row[i.name] is None
+        }
         if unknown := [item for item in spec.inputs if row[item.name] is None]:
-            row |= {item.name: _middle(item) for item in unknown}
+            row |= {item.name: item.middle for item in unknown}
             row["source"] += f" (before {', '.join(item.name for item in unknown)})"
             lacking |= dict.fromkeys(item.name for item in unknown)
         if row["source"] not in sources:
@@ -177,24 +199,27 @@ def _notes(old: Ledger, spec: Spec) -> list[str]:
     ]
 
 
-def _carried(run: Run, old: Ledger, new: Ledger, point: tuple[float, ...], source: str) -> Run:
+def _carried(
+    run: Run, old: Ledger, new: Ledger, point: tuple[float, ...], source: int, setting: Setting
+) -> Run:
     """A run in the new campaign. What is no input or outcome any more becomes a label."""
     before, spec = old.spec, new.spec
     values = {
         name: y for name, y in zip(before.outcomes, run.values, strict=False) if y is not None
     }
-    cells = run.labels | old.space.named(run.point) | values
-    own = {*spec.input_names, *spec.outcomes}
+    cells = run.labels | old.arguments(run) | values
+    own = {*spec.input_names, *spec.sources[source].knob_names, *spec.outcomes}
     moved = replace(
         run,
         point=point,
-        source=spec.source_id(source),
+        source=source,
+        setting=setting,
         labels={name: cell for name, cell in cells.items() if name not in own},
         noise=run.noise if spec.response == before.response else None,
         candidate=None,
     )
     if run.status == "pending" and not run.attempts:
-        return replace(moved, cost=new.new_run(point, moved.source).cost)
+        return replace(moved, cost=new.new_run(point, source, setting=setting).cost)
     if run.status != "done":
         return moved
     gaps = {name: run.gap(at) for at, name in enumerate(before.outcomes)}
@@ -212,8 +237,7 @@ def _is_stale(run: Run, new: Ledger) -> bool:
     """Whether a run is a plan that nobody is known to have begun, and that is now ruled out."""
     if run.status != "pending" or run.attempts:
         return False
-    source, point = new.spec.sources[run.source], new.points([run])
-    return not (source.available and new.space.allows(point)[0])
+    return not (new.spec.sources[run.source].available and new.allows([run])[0])
 
 
 def _number(cell: Any) -> float | None:
@@ -221,12 +245,3 @@ def _number(cell: Any) -> float | None:
     if isinstance(cell, str):
         return readings(cell).get(".", readings(cell).get(","))
     return float(cell) if is_number(cell) else None
-
-
-def _middle(item: Input) -> Any:
-    if item.values:
-        return item.values[
-            int(item.high) // 2 if item.type == "categories" else len(item.values) // 2
-        ]
-    middle = (item.low * item.high) ** 0.5 if item.type == "log" else (item.low + item.high) / 2
-    return round(middle) if item.type == "integer" else middle

@@ -7,11 +7,14 @@ That is a verdict and no part of the record: it is reached anew at each change, 
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.stats import rankdata
 
+from mufasa_torch.campaign.limits import MAX_SOURCES
 from mufasa_torch.campaign.record import Run, Status
 from mufasa_torch.campaign.sentinels import describe_wild
 from mufasa_torch.campaign.space import Space
@@ -95,19 +98,27 @@ def news_of_wild(
 def wild_values(space: Space, runs: Sequence[Run]) -> dict[Run, list[Wild]]:
     """Those of each run that has any."""
     runs = [run for run in runs if as_told(run).values]
-    told = tuple((run.point, run.source, as_told(run).values) for run in runs)
+    told = tuple((run.point, _kind(run), as_told(run).values, run.setting) for run in runs)
     wild: dict[Run, list[Wild]] = {}
     for row, each in _screen(space, told) if runs else ():
         wild.setdefault(runs[row], []).append(each)
     return wild
 
 
+def _kind(run: Run) -> int:
+    """Runs that are turned down are compared with each other, as those of a source are."""
+    return run.source + MAX_SOURCES * bool(run.setting)
+
+
 @lru_cache(maxsize=4)  # The warning of a wild value, and the loop, ask again.
 def _screen(space: Space, told: tuple[tuple[Any, ...], ...]) -> list[tuple[int, Wild]]:
-    points, source, Y = (np.array(each, dtype=float) for each in zip(*told, strict=True))
+    *fields, settings = zip(*told, strict=True)
+    points, source, Y = (np.array(each, dtype=float) for each in fields)
     numbers = np.delete(space.to_unit(points), list(space.cat_levels), axis=1)
     levels = (points[:, [column]] == each for column, each in space.cat_levels.items())
-    features = np.hstack([numbers, *(LEVEL_COORDINATE * flags for flags in levels)])
+    # A knob may span decades, so its settings count by their ranks.
+    ranks = (rankdata(each)[:, None] / len(told) for each in zip_longest(*settings, fillvalue=0.0))
+    features = np.hstack([numbers, *ranks, *(LEVEL_COORDINATE * flags for flags in levels)])
     is_code, is_outlier = screen(*map(torch.from_numpy, (features, Y, source)))
     found = (is_code | is_outlier).nonzero().tolist()
     return [(row, Wild(at, Y[row, at].item(), bool(is_outlier[row, at]))) for row, at in found]

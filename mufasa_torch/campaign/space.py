@@ -17,8 +17,9 @@ import pandas as pd
 from mufasa_torch.campaign.checks import is_number
 from mufasa_torch.campaign.constraints import Linear, Nonlinear, refusal
 from mufasa_torch.campaign.inputs import STEP_TOLERANCE, Input
-from mufasa_torch.campaign.specs import Source
+from mufasa_torch.campaign.specs import Setting, Source
 from mufasa_torch.campaign.tables import numbers, positions, require
+from mufasa_torch.utils.knobs import share_of_cost
 
 if TYPE_CHECKING:
     from mufasa_torch.numerics.polytope import Polytope
@@ -134,8 +135,22 @@ class Space:
         return np.column_stack([_read(item, frame[item.name]) for item in self.inputs])
 
     def named(self, point: Point) -> dict[str, Any]:
-        """A point as the user writes it: the keyword arguments of a source's function."""
-        return {item.name: _value(item, x) for item, x in zip(self.inputs, point, strict=True)}
+        """A point as the user writes it."""
+        return {item.name: item.written(x) for item, x in zip(self.inputs, point, strict=True)}
+
+    def arguments(self, source: Source, point: Point, setting: Setting = ()) -> dict[str, Any]:
+        """The keyword arguments of a source's function: the inputs that it takes, and its knobs."""
+        named = self.named(point).items()
+        return {name: x for name, x in named if name not in source.lacked} | source.named(setting)
+
+    def blanked(self, point: Point, source: Source) -> list[float]:
+        """A point that is in the middle of each input that a source lacks."""
+        blanked = list(map(float, point))
+        for at in map(self.names.index, source.lacked):
+            item = self.inputs[at]
+            is_category = item.type == "categories"
+            blanked[at] = float(item.values.index(item.middle) if is_category else item.middle)
+        return blanked
 
     def stack(self, points: Sequence[Point]) -> np.ndarray:
         """Any number of points as an `n x d` array."""
@@ -144,7 +159,7 @@ class Space:
     def columns(self, points: Sequence[Point]) -> dict[str, list[Any]]:
         """Many points as the user writes them, by input."""
         pairs = zip(self.inputs, self.stack(points).T.tolist(), strict=True)
-        return {item.name: [_value(item, x) for x in values] for item, values in pairs}
+        return {item.name: list(map(item.written, values)) for item, values in pairs}
 
     def encode(self, points: np.ndarray) -> np.ndarray:
         encoded = np.array(points, dtype=float)
@@ -211,11 +226,13 @@ class Space:
             encoded[..., tied] = np.where(is_kept[..., None], encoded[..., tied], filling[rows])
         return self.decode(encoded, source)
 
-    def cost(self, source: Source, point: Point) -> float:
+    def cost(self, source: Source, point: Point, setting: Setting = ()) -> float:
         """What `source` is declared to cost at a point."""
         if not callable(source.cost):
-            return source.cost
-        inputs = self.named(point)
+            turned = zip(np.array(setting), source.knobs, strict=False) if setting else ()
+            shares = (share_of_cost(x, k.target, k.item.low, k.item.high) for x, k in turned)
+            return float(source.cost * math.prod(shares))
+        inputs = self.arguments(source, point, setting)
         cost = source.cost(**inputs)
         if getattr(cost, "ndim", None) == 0:
             cost = cost.item()  # type: ignore[attr-defined]
@@ -307,11 +324,3 @@ def _read(item: Input, column: pd.Series) -> np.ndarray:
     if item.type == "integer":
         require(column, values == np.round(values), "is not a whole number")
     return values
-
-
-def _value(item: Input, x: float) -> Any:
-    if item.type == "categories":
-        return item.values[int(x)]
-    if item.type == "values" and x in item.values:
-        return item.values[item.values.index(x)]  # A whole number stays one.
-    return math.floor(x) if item.type == "integer" else float(x)

@@ -3,12 +3,12 @@
 This module imports neither torch nor pandas, so that a study file can be checked at once.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from mufasa_torch.campaign.checks import check_keys, interval, is_number, listed
+from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.constraints import (
     Linear,
     Nonlinear,
@@ -20,35 +20,13 @@ from mufasa_torch.campaign.goals import Goal, Goals, parse_goals, parse_warp
 from mufasa_torch.campaign.inputs import Input as Input
 from mufasa_torch.campaign.inputs import parse_input as parse_input
 from mufasa_torch.campaign.limits import MAX_INPUTS, MAX_SOURCES, check_limit
-
-Cost = float | Callable[..., float]
+from mufasa_torch.campaign.sources import SOURCE_KEYS as SOURCE_KEYS
+from mufasa_torch.campaign.sources import Cost as Cost
+from mufasa_torch.campaign.sources import Setting as Setting
+from mufasa_torch.campaign.sources import Source as Source
+from mufasa_torch.campaign.sources import parse_source as parse_source
 
 RESERVED_COLUMNS = ("source", "cost", "noise", "failed", "failure_reason")
-SOURCE_KEYS = ("cost", "bounds", "available")
-TIMED = "seconds"  # As a cost: each run is charged the time that it took.
-
-
-@dataclass(frozen=True)
-class Source:
-    """One named source.
-
-    Attributes:
-        bounds: The inputs in which it covers only part of the range.
-        available: Whether it can be run. If not, it is data only.
-        timed: Whether a run costs the seconds that it takes. `cost` is then a first guess.
-    """
-
-    name: str
-    cost: Cost
-    bounds: dict[str, tuple[float, float]] = field(default_factory=dict)
-    available: bool = True
-    timed: bool = False
-
-    def to_spec(self) -> dict[str, Any]:
-        """The mapping that `parse_source` turns back into this source."""
-        bounds = {name: list(ends) for name, ends in self.bounds.items()}
-        cost = TIMED if self.timed else self.cost
-        return {"cost": cost, "bounds": bounds, "available": self.available}
 
 
 @dataclass(frozen=True)
@@ -102,6 +80,22 @@ class Spec:
     @property
     def source_names(self) -> list[str]:
         return [source.name for source in self.sources]
+
+    @property
+    def knob_names(self) -> list[str]:
+        """Those of all sources. Two sources may each have a knob of one name."""
+        return list(dict.fromkeys(name for source in self.sources for name in source.knob_names))
+
+    @property
+    def optional_names(self) -> list[str]:
+        """The inputs and knobs that a table leaves empty for some source."""
+        lacked = {name for source in self.sources for name in source.lacked}
+        return [*filter(lacked.__contains__, self.input_names), *self.knob_names]
+
+    @property
+    def noise_columns(self) -> list[str]:
+        """Those of a table that hold the known variance of each outcome."""
+        return ["noise", *(f"noise: {name}" for name in self.outcomes[1:])]
 
     @cached_property
     def target_id(self) -> int:
@@ -173,11 +167,20 @@ def parse_spec(
         if item.low == item.high and item.type != "categories" and not pooled:
             raise ValueError(f"Input {item.name!r}: low must be below high; both are {item.low:g}.")
     parsed_sources = tuple(parse_source(name, spec, parsed) for name, spec in sources.items())
+    knobs: dict[str, Any] = {}
+    for source in parsed_sources:
+        if source.name == target and source.lacked:
+            raise ValueError(
+                f"The target must take every input, but lacks {listed(source.lacked)}."
+            )
+        if taken := [n for n in source.knob_names if n in (*goals.names, *RESERVED_COLUMNS)]:
+            raise ValueError(f"The knob {taken[0]!r} is named like another column. Rename it.")
+        knobs |= {name: sources[source.name]["fidelity"][name] for name in source.knob_names}
     constraints = parse_input_constraints(input_constraints, parsed, nonlinear=True)
     warp = parse_warp(warp, goals.names)
     if not isinstance(title, str):
         raise ValueError(f"The title must be a text, not {title!r}.")
-    units = _parse_units(units, inputs, goals.names)
+    units = _parse_units(units, {**inputs, **knobs}, goals.names)
     items = tuple(parsed.values())
     return Spec(items, parsed_sources, target, goals, constraints, warp, units, title)
 
@@ -196,41 +199,6 @@ def parse_input_constraints(
             if inputs[name].type == "categories":
                 raise refusal(constraint.text, f"names {name!r}, which is not a numeric input")
     return tuple(constraints)
-
-
-def parse_source(name: str, spec: Any, inputs: Mapping[str, Input]) -> Source:
-    """Read a cost, or a mapping with a `cost` and optionally `bounds` and `available`."""
-    where = f"Source {name!r}"
-    if not isinstance(spec, Mapping):
-        spec = {"cost": spec}
-    check_keys(spec, where, required=SOURCE_KEYS[:1], optional=SOURCE_KEYS[1:])
-    cost, limits, available = spec["cost"], spec.get("bounds", {}), spec.get("available", True)
-    if available not in (True, False):
-        raise ValueError(f"{where}: available must be true or false, not {available!r}.")
-    if timed := isinstance(cost, str) and cost == TIMED:
-        cost = 1.0
-    if not callable(cost):
-        if not is_number(cost) or cost <= 0:
-            raise ValueError(f"{where}: the cost must be a positive number, not {cost!r}.")
-        cost = float(cost)
-    if not isinstance(limits, Mapping):
-        raise ValueError(f"{where}: bounds must map inputs to (low, high), not {limits!r}.")
-
-    bounds = {}
-    for key, ends in limits.items():
-        item = inputs.get(key)
-        if item is None or item.type == "categories":
-            raise ValueError(f"{where}: it has bounds on {key!r}, which is not a numeric input.")
-        low, high = interval(ends, f"{where}, input {key!r}", whole=item.type == "integer")
-        if low > item.high or high < item.low:
-            raise ValueError(
-                f"{where}: its bounds on {key!r} lie outside that input's range, "
-                f"{item.low:g} to {item.high:g}."
-            )
-        bounds[key] = (max(low, item.low), min(high, item.high))
-        if not item.has_step_within(*bounds[key]):
-            raise ValueError(f"{where}: its bounds on {key!r} hold none of that input's steps.")
-    return Source(name, cost, bounds, bool(available), timed)
 
 
 def _parse_units(units: Any, inputs: Mapping[str, Any], outcomes: list[str]) -> dict[str, str]:

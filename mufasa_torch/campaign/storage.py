@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_valida
 from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.gaps import FAILED, NOT_MEASURED, Gap
 from mufasa_torch.campaign.goals import Goal
+from mufasa_torch.campaign.knobs import read_arguments
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.limits import MAX_RUNS, MAX_SAVED_BYTES, check_limit
 from mufasa_torch.campaign.planner import Planner
@@ -39,14 +40,17 @@ class SavedSource(Strict):
     cost: float | Literal["seconds"] | None  # None stands for a function.
     bounds: dict[str, list[float]] = {}
     available: bool = True
+    fidelity: dict[str, dict[str, Any]] = {}
+    inputs: list[str] | None = None
 
 
 class SavedRun(Strict):
     id: Annotated[int, Field(ge=0)] = 0  # A run of version 1 or 2 gets one on loading.
-    inputs: dict[str, Cell]
+    inputs: dict[str, Cell]  # Those that its source takes, and its knobs.
     source: str
     status: Status
     cost: NonNegative
+    is_measured: bool = False
     response: float | None = None
     outcomes: dict[str, float] = Field(default_factory=dict)  # The values of the others.
     missing: dict[str, Gap] = Field(default_factory=dict)  # Why a run that is done lacks the rest.
@@ -160,7 +164,7 @@ def _kernel_name(planner: Planner) -> str | None:
 def saved_runs(ledger: Ledger, runs: Sequence[Run]) -> Iterator[SavedRun]:
     for run in map(as_told, runs):
         yield SavedRun(
-            inputs=ledger.space.named(run.point),
+            inputs=ledger.arguments(run),
             source=ledger.spec.sources[run.source].name,
             **_value_fields(ledger.spec.outcomes, run.values),
             missing={n: gap for n, gap in zip(ledger.spec.outcomes, run.gaps, strict=False) if gap},
@@ -189,9 +193,13 @@ def restore(planner: Planner, campaign: SavedCampaign) -> None:
 
 
 def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
-    names = ledger.space.names
-    points = ledger.space.read(as_frame({n: [run.inputs.get(n) for run in saved] for n in names}))
-    outcomes = ledger.spec.outcomes
+    spec, outcomes = ledger.spec, ledger.spec.outcomes
+    names, sources = (
+        [*spec.input_names, *spec.knob_names],
+        [spec.source_id(r.source) for r in saved],
+    )
+    frame = as_frame({name: [run.inputs.get(name) for run in saved] for name in names})
+    points, settings = read_arguments(frame, spec, ledger.space, sources)
     for run in saved:
         if unknown := [name for name in run.outcomes if name not in outcomes[1:]]:
             raise ValueError(f"A run has a value of {listed(unknown)}, which is not an outcome.")
@@ -202,11 +210,14 @@ def _restored_runs(ledger: Ledger, saved: list[SavedRun]) -> tuple[Run, ...]:
     return tuple(
         Run(
             tuple(point),
-            ledger.spec.source_id(run.source),
+            source,
+            setting=setting,
             **_result_fields(outcomes, run),
             **{name: getattr(run, name) for name in _PLAIN_FIELDS},
         )
-        for point, run in zip(points.tolist(), saved, strict=True)
+        for point, source, setting, run in zip(
+            points.tolist(), sources, settings, saved, strict=True
+        )
     )
 
 

@@ -49,8 +49,7 @@ class Surrogate:
     @property
     def has_model(self) -> bool:
         """Whether the target has given this outcome."""
-        target = self.ledger.spec.target_id
-        return any(run.source == target for run in self.ledger.observed(self.outcome))
+        return any(run.is_target(self.ledger.spec) for run in self.ledger.observed(self.outcome))
 
     @cached_property
     def model(self) -> MultiFidelityEnsemble:
@@ -110,7 +109,7 @@ class Surrogate:
     @cached_property
     def held_out(self) -> HeldOut:
         """The target's results, each left out in turn while the hyperparameters stay."""
-        own = self.sources == self.ledger.spec.target_id
+        own = np.array([run.is_target(self.ledger.spec) for run in self.runs])
         return HeldOut(*(each.numpy(force=True)[own] for each in held_out(self.model)))
 
     def diagnostics(self) -> pd.DataFrame:

@@ -52,7 +52,7 @@ def totals(ledger: Ledger) -> str:
 
 def why_no_best(ledger: Ledger) -> str:
     spec = ledger.spec
-    observed = [run for run in ledger.having("done") if run.source == spec.target_id]
+    observed = [run for run in ledger.having("done") if run.is_target(spec)]
     lack = "no observation yet"
     objectives = enumerate(spec.goals.objectives)
     absent = [name for at, name in objectives if all(run.value(at) is None for run in observed)]
@@ -72,9 +72,9 @@ def provisional_best(ledger: Ledger) -> Run | None:
     An outcome that a source does not give cannot count against it.
     """
     spec, runs = ledger.spec, ledger.observed(0)
-    if not runs or any(run.source == spec.target_id for run in runs):
+    if not runs or any(run.is_target(spec) for run in runs):
         return None
-    source, sign = max(runs, key=lambda run: run.cost).source, -1 if spec.goal == "maximize" else 1
+    dearest, sign = max(runs, key=lambda run: run.cost), -1 if spec.goal == "maximize" else 1
     limits = [(spec.goals.outcome_id(name), *ends) for name, ends in spec.goals.limits.items()]
 
     def rank(run: Run) -> tuple[bool, float]:
@@ -82,7 +82,7 @@ def provisional_best(ledger: Ledger) -> Run | None:
         is_broken = any(y is not None and not low <= y <= high for y, low, high in values)
         return is_broken, sign * (run.value(0) or 0.0)
 
-    return min((run for run in runs if run.source == source), key=rank)
+    return min((run for run in runs if run.source == dearest.source), key=rank)
 
 
 def _headlines(ledger: Ledger) -> list[str]:
@@ -93,6 +93,9 @@ def _headlines(ledger: Ledger) -> list[str]:
         inputs.append(f"and {len(spec.inputs) - INPUTS_SHOWN} more")
     lines = [title + (f", among {len(ledger.pool):,} candidates" if ledger.pool else "")]
     lines.append(f"Inputs: {'; '.join(inputs)}")
+    for source in spec.sources:
+        knobs = [f"{describe_input(item)}, target {target:g}" for item, target in source.knobs]
+        lines += [f"Knobs of {source.name!r}: {'; '.join(knobs)}"] * bool(knobs)
     if texts := spec.arguments()["input_constraints"]:
         lines.append(f"Subject to: {'; '.join(texts)}")
     lines.append(f"Runs: {totals(ledger)}")
@@ -125,6 +128,9 @@ def describe_input(item: Input) -> str:
 
 def _source_table(ledger: Ledger) -> pd.DataFrame:
     table = ledger.accounts().rename(columns={"count": "observed"}).rename_axis(None)
-    costs = ["varies" if callable(s.cost) else f"{s.cost:g}" for s in ledger.spec.sources]
+    costs = [
+        "seconds" if s.timed else "varies" if callable(s.cost) else f"{s.cost:g}"
+        for s in ledger.spec.sources
+    ]
     table.insert(0, "cost", costs)
     return table.assign(spend=table["spend"].map("{:g}".format))

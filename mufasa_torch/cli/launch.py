@@ -79,7 +79,7 @@ def launch(
         target = job.ledger.spec.target_id
         if job.ledger.having("done"):
             typer.echo(f"The report is in {job.report()}.")
-    if job.runner.health.is_given_up(target) or not job.ledger.has_worked(target):
+    if job.runner.health.is_given_up(target) or not job.ledger.has_target_result():
         typer.echo(f"Stopped: {job.runner.why_stopped()}.", err=True)
         raise typer.Exit(1)
 

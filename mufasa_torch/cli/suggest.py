@@ -1,5 +1,7 @@
 """`mufasa suggest`: the next runs, from a study file and a table of the runs so far."""
 
+import math
+from itertools import product
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -111,10 +113,19 @@ def _fixed(settings: list[str], spec: Spec, mark: Mark | None) -> dict[str, Any]
 def _as_csv(asked: "pd.DataFrame", spec: Spec, layout: Layout | None) -> str:
     """The runs as a table marks pending ones: by an empty response, or a word under the source."""
     records, outcomes = asked.to_dict("records"), spec.outcomes
+    for row, name in product(records, spec.optional_names):
+        x = row[name]  # A column with gaps holds its whole numbers as floats, and NaN in them.
+        if isinstance(x, float) and (math.isnan(x) or x.is_integer()):
+            row[name] = None if math.isnan(x) else int(x)
     has = {*layout.header} if layout else set()
-    needed = {*spec.input_names, *outcomes, *(["source"] if len(spec.sources) > 1 else [])}
+    needed = {
+        *spec.input_names,
+        *spec.knob_names,
+        *outcomes,
+        *(["source"] if len(spec.sources) > 1 else []),
+    }
     if not needed <= has:
-        if {*spec.input_names, *asked["source"]} <= has:
+        if {*spec.input_names, *spec.knob_names, *asked["source"]} <= has:
             records = [row | {row["source"]: PENDING} for row in records]
         else:
             layout = None  # The table lacks a column, so the rows need a header of their own.

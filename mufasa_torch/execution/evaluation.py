@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import suppress
 from contextvars import ContextVar
 from decimal import Decimal
@@ -19,13 +19,13 @@ import psutil
 
 from mufasa_torch.execution import processes
 from mufasa_torch.execution.folders import RunFolder
-from mufasa_torch.execution.outcome import Ending, Outcome
+from mufasa_torch.execution.outcome import CURVE, Ending, Outcome
 from mufasa_torch.utils.atomic import patiently
 
 if TYPE_CHECKING:
     from mufasa_torch.execution.command import Command
 
-Function: TypeAlias = "Callable[..., float | Mapping[str, Any]] | Command"
+Function: TypeAlias = "Callable[..., float | Mapping[str, Any] | Sequence[Any]] | Command"
 Task = Callable[[], Outcome]
 
 # The signals by which a person or a queue asks a process to end.
@@ -72,18 +72,32 @@ def evaluate(function: Callable[..., Any], inputs: dict[str, Any], run: CurrentR
 def _as_outcome(value: Any) -> Outcome:
     if value is None:
         return Outcome(math.nan, "the function returned None")
+    value = with_curve(value)
     # A pandas Series is no Mapping, and one of a single unnamed value stands for that value.
     if hasattr(value, "keys") and all(isinstance(name, str) for name, _ in value.items()):
         return Outcome(as_cells(value))
     return Outcome(float(value.item() if hasattr(value, "item") else value))
 
 
+def with_curve(value: Any) -> Any:
+    """Several rows as their last, with the others under `CURVE`. Anything else stays as it is."""
+    is_table = hasattr(value, "to_dict") and getattr(value, "ndim", None) == 2 and len(value) > 1
+    rows = value.to_dict("records") if is_table else value
+    return {**rows[-1], CURVE: list(rows[:-1])} if _are_rows(rows) and rows else value
+
+
+def _are_rows(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(row, Mapping) for row in value)
+
+
 def as_cells(values: Any) -> dict[str, Any]:
-    """Values by name as JSON can hold them. Only the noise may itself be given by name."""
-    return {
-        str(name): as_cells(each) if name == "noise" and isinstance(each, Mapping) else _cell(each)
-        for name, each in values.items()
-    }
+    """Values by name as JSON can hold them. Only the noise and a curve have parts of their own."""
+    cells = {str(name): _cell(each) for name, each in values.items()}
+    if isinstance(values.get("noise"), Mapping):
+        cells["noise"] = as_cells(values["noise"])
+    if _are_rows(values.get(CURVE)):
+        cells[CURVE] = list(map(as_cells, values[CURVE]))
+    return cells
 
 
 def _cell(value: Any) -> Any:

@@ -96,7 +96,7 @@ class Launch:
 
     def rehearse(self) -> str:
         """Fill in a folder for each source, and say what a run would do there."""
-        from mufasa_torch.execution.sources import arguments, example_run
+        from mufasa_torch.execution.sources import example_run
 
         lines = []
         for source, each in enumerate(self.ledger.spec.sources):
@@ -106,7 +106,7 @@ class Launch:
                 continue
             folder = self.folder / DRY_RUN / re.sub(r"[^\w -]", "_", each.name)
             folder.mkdir(parents=True, exist_ok=True)
-            inputs = arguments(self.ledger, example_run(self.ledger, source))
+            inputs = self.ledger.arguments(example_run(self.ledger, source))
             job = solver.lay_out(folder, inputs, run_id=0)
             lines += [f"{each.name}: {folder}", f"  command: {shlex.join(job['command'])}"]
             if unused := solver.unused(inputs):

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+CURVE = "curve"  # In a response, the rows of a learning curve that came before it.
+
 
 class Outcome(NamedTuple):
     """A number or several by name, of which one must be finite, or the reason for a failure.

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mufasa_torch.execution.evaluation import as_cells
+from mufasa_torch.execution.evaluation import as_cells, with_curve
 from mufasa_torch.execution.folders import STDERR, STDOUT
 from mufasa_torch.execution.outcome import Ending, Outcome
 
@@ -118,7 +118,7 @@ class Reader:
 
     def _read_json(self, folder: Path, file: str, values: dict[str, Any]) -> None:
         try:
-            content = json.loads(_JSON_TOKEN.sub(_as_json, _text(folder, file)))
+            content = with_curve(json.loads(_JSON_TOKEN.sub(_as_json, _text(folder, file))))
         except (json.JSONDecodeError, RecursionError) as error:
             raise ValueError(f"{file} is not JSON ({error})") from None
         if isinstance(content, int | float) and len(self.outcomes) == 1:

@@ -13,6 +13,7 @@ from functools import partial
 
 from tqdm import tqdm
 
+from mufasa_torch.campaign.curves import bad_curve
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.record import Run, misnaming, read_values
 from mufasa_torch.campaign.screening import news_of_wild
@@ -25,7 +26,7 @@ from mufasa_torch.execution.jobs import Job, discard
 from mufasa_torch.execution.outcome import Ending, Outcome
 from mufasa_torch.execution.processes import wait_until
 from mufasa_torch.execution.progress import Progress, farewell
-from mufasa_torch.execution.sources import Health, arguments, bad_amount, evaluators
+from mufasa_torch.execution.sources import Health, bad_amount, evaluators
 from mufasa_torch.execution.sources import functions_by_id as functions_by_id
 from mufasa_torch.execution.workers import Attempt, Call, Workers
 from mufasa_torch.optim.stopping import is_confirmed
@@ -125,7 +126,7 @@ class Runner:
         self.save()
         self.in_flight[run] = self.workers.submit(
             self.evaluators[run.source],
-            arguments(self.ledger, run),
+            self.ledger.arguments(run),
             run.id,
             self.folders.prepare(run.id, ticket),
             self.interrupts,
@@ -142,7 +143,7 @@ class Runner:
         left = self._allowance()
         for run in self.ledger.having("pending"):
             can_run = run.source in left.sources and run not in self.in_flight
-            if can_run and run.cost <= left.budget and left.iterations >= 1:
+            if can_run and left.iterations >= 1 and self._expected([run]) <= left.budget:
                 return run
         if left.iterations < 1 or left.budget <= 0 or self._is_confirmed(left):
             return None
@@ -159,17 +160,21 @@ class Runner:
         return is_early and len(self.started) % self.workers.count > 0
 
     def _allowance(self) -> Allowance:
-        """What is left, if the runs under way overrun their costs as their sources' last did."""
+        """What is left, if the runs under way cost what the finished ones lead one to expect."""
         sources = tuple(each for each in self.evaluators if not self.health.is_given_up(each))
-        overrun = math.fsum(run.cost * self.health.overrun(run.source) for run in self.in_flight)
+        overrun = self._expected([*self.in_flight]) - math.fsum(run.cost for run in self.in_flight)
         limits = Allowance(sources, self.budget - overrun, self.max_iterations)
         return limits.after([*self.started.values()])
+
+    def _expected(self, runs: Sequence[Run]) -> float:
+        return math.fsum(self.planner.expected_costs(runs))
 
     def _is_confirmed(self, left: Allowance) -> bool:
         if not self.started:
             return False
         spec, last = self.ledger.spec, next(reversed(self.started.values()))
-        return is_confirmed(spec.goal, last.source == spec.target_id, left.budget, last.cost)
+        can_afford = partial(self.planner.can_afford_target, left.budget)
+        return is_confirmed(spec.goal, last.is_target(spec), can_afford)
 
     def _wait(self) -> None:
         while self.in_flight and not self._ended():
@@ -252,7 +257,7 @@ class Runner:
         if not ending.fault:
             return ending
         job, was_reported = folder.read("job") or {}, folder.read("reported") is not None
-        if job.get("digest") != solver.digest(arguments(self.ledger, run), run.id) and was_reported:
+        if job.get("digest") != solver.digest(self.ledger.arguments(run), run.id) and was_reported:
             return Ending(interruption="a change of its command")
         if self.health.has_run(run.source) or (was_reported and not self.fault):
             return ending
@@ -272,6 +277,7 @@ class Runner:
             self.fault
             or misnaming(spec, run, outcome, known, not self.ledger.has_worked(run.source))
             or bad_amount(spec, run, outcome)
+            or bad_curve(spec, run, outcome)
         )
         self.ledger.finish(run, outcome)
         self.started[run.id] = finished = self.ledger.runs[-1]
@@ -327,6 +333,6 @@ class Runner:
             return "within the tolerance"
         if self.health.is_given_up(target):
             return "the target keeps failing"
-        if not self.ledger.has_worked(target):
+        if not self.ledger.has_target_result():
             return "no result of the target within the budget"
         return "nothing useful within the budget"

@@ -5,10 +5,10 @@ import math
 import warnings
 from collections import Counter
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
+from mufasa_torch.campaign.checks import listed
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.specs import Spec
@@ -16,13 +16,6 @@ from mufasa_torch.execution.command import Command, Solver
 from mufasa_torch.execution.evaluation import Function
 from mufasa_torch.execution.outcome import Outcome
 from mufasa_torch.execution.workers import Evaluator
-
-RECENT_RUNS = 10  # By which a source's real costs are judged.
-
-
-def arguments(ledger: Ledger, run: Run) -> dict[str, Any]:
-    """What a run's function is called with, and what its templates are filled with."""
-    return ledger.space.named(run.point)
 
 
 def example_run(ledger: Ledger, source: int) -> Run:
@@ -50,7 +43,7 @@ def evaluators(
     spec = ledger.spec
     checked: dict[int, Evaluator] = {}
     for source, function in functions.items():
-        name, example = spec.sources[source].name, arguments(ledger, example_run(ledger, source))
+        name, example = spec.sources[source].name, ledger.arguments(example_run(ledger, source))
         if isinstance(function, Command):
             is_target = source == spec.target_id
             checked[source] = Solver.checked(
@@ -74,8 +67,15 @@ def bad_amount(spec: Spec, run: Run, outcome: Outcome) -> str:
     """The error in a cost or a noise that a run has returned; empty if there is none."""
     told = outcome.response if isinstance(outcome.response, Mapping) else {}
     source = spec.sources[run.source].name
-    for key in ("cost", "noise"):
-        value = told.get(key, math.nan)
+    noises = told.get("noise")
+    if not isinstance(noises, Mapping):
+        noises = {spec.response: noises}
+    elif unknown := [name for name in noises if name not in spec.outcomes]:
+        return (
+            f"Source {source!r} returned a noise of {listed(unknown)} in run {run.id}, but the "
+            f"outcomes are {listed(spec.outcomes)}. The result is recorded without it."
+        )
+    for key, value in (("cost", told.get("cost")), *(("noise", each) for each in noises.values())):
         if isinstance(value, bool) or not isinstance(value, int | float):
             if value is not None:
                 message = f"Source {source!r} returned a {key} that is not one number, so it is "
@@ -119,13 +119,6 @@ class Health:
     def has_run(self, source: int) -> bool:
         """Whether the campaign itself has had a result from a source, and not only been told."""
         return any(run.source == source and run.attempts for run in self.ledger.having("done"))
-
-    def overrun(self, source: int) -> float:
-        """The share by which a source's last runs cost more than was expected of them."""
-        made = [run for run in self.ledger.having("done") if run.source == source and run.attempts]
-        made = made[-RECENT_RUNS:]
-        expected = math.fsum(self.ledger.new_run(run.point, source).cost for run in made)
-        return max(0.0, math.fsum(run.cost for run in made) / expected - 1) if expected else 0.0
 
     def warn(self) -> None:
         names = self.ledger.spec.source_names

@@ -111,8 +111,8 @@ class Problem:
     def check_model(self) -> None:
         """Refuse bad options of the model now, and not once the start design is paid for."""
         codes = self.box.clone()
-        for column, levels in self.cat_levels.items():
-            codes[:, column] = min(levels)
+        for column, levels in self.structure.categories:
+            codes[:, column] = levels.ids[0]
         X, Y = with_source(codes, self.target, codes.shape[-1]), codes.new_tensor([[1.0], [2.0]])
         for warp in {"auto", *self.warps.values()}:
             runs = self.screened(X, Y, Y * math.nan, Y[:, 0])

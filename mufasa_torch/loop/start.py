@@ -25,7 +25,7 @@ OTHERS_SHARE = 0.1
 ITERATION_SHARE = 1 / 3
 # What the design of each other source may cost, in runs of the target.
 OTHERS_SPEND = 0.6
-# The design turns knobs down until a run costs at most this share of the target's, or else this far.
+# The design turns knobs down until a run costs this share of the target's, or else this far.
 TURNED_DOWN_COST, FARTHEST_TURN = 0.15, 0.75
 # Where costs vary, it passes over points that cost this many times as much as the middle does.
 _DEAR = 1.5

@@ -8,12 +8,11 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from mufasa_torch.models.columns import Columns, Knob
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.utils.costs import Costs, CostsOption
+from mufasa_torch.utils.knobs import share_of_cost
 
-# The share of the full cost that is guessed at the far end of a knob that has no ratios.
-_LEAST_SHARE = 0.01
 # Costs within this much of the declared ones, on a logarithmic scale, teach nothing.
 _AS_DECLARED = 1e-3
 _MOST_ROWS = 256
@@ -23,19 +22,11 @@ _LEVEL, _POWER = 4.0, 0.7
 _HYPOTHESES = tuple(product((0.03, 0.5, 2.0), (0.03, 0.2, 0.8), (0.02, 0.1, 0.4)))
 # The share of their variance that the sources have in common.
 _SHARED = 0.8
-
-
-def share_of_cost(setting: Tensor, target: float, low: float, high: float) -> Tensor:
-    """A first guess of the share of its full cost that a source takes at settings of one knob.
-
-    It is in proportion to the setting, as for cells or epochs, or above the target setting to its
-    inverse, as for a step size. In a range that is not positive it falls in a straight line.
-    """
-    if low > 0:
-        ratio = setting.clamp(low, high) / target
-        return ratio.minimum(1 / ratio)
-    gap = (setting - target).abs() / Knob(0, target, low, high).reach
-    return 1 - (1 - _LEAST_SHARE) * gap.clamp_max(1.0)
+# The log odds that costs vary widely with the inputs, until some runs show that they do not.
+_ODDS_OF_SLOPES = 1.0
+# A cost is taken to lie this many standard deviations below its median, or one dear run could end
+# a search whose next run would have been cheap.
+_OPTIMISM = 0.5
 
 
 def read_costs(costs: CostsOption, structure: Columns, needed: Collection[int] = ()) -> Costs:
@@ -83,7 +74,8 @@ class LearnedCosts:
         X, source, guess = X[kept], source[kept], declared(X[kept]).log()
         y = cost[kept].log() - guess
         self._is_learned = ((y.abs() > _AS_DECLARED).to(y) @ source > 0).to(y)
-        self._usual = guess @ source / source.sum(0).clamp_min(1)
+        self._usual, self._level = torch.stack([guess, y]) @ source / source.sum(0).clamp_min(1)
+        y = y - source @ self._level
         self._x, self._source, self._power = self._features(X, guess)
 
         hypotheses = X.new_tensor(_HYPOTHESES).square()
@@ -91,8 +83,10 @@ class LearnedCosts:
         covariance = self._covariance(self._x, self._source, self._power, slope, bend)
         factor = torch.linalg.cholesky(covariance + noise * torch.eye(len(y)).to(y))
         weights = torch.cholesky_solve(y.unsqueeze(-1), factor)[..., 0]
-        best = (weights @ y / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)).argmin()
+        loss = weights @ y / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        best = (loss - _ODDS_OF_SLOPES * (slope == slope.max()).flatten()).argmin()
         self._variances, self._weights = hypotheses[best, :2], weights[best]
+        self._whitener = torch.linalg.inv(factor[best]).T
 
     @property
     def is_as_declared(self) -> bool:
@@ -102,7 +96,10 @@ class LearnedCosts:
         """The `... x q` costs of `... x q x (d+1)` rows."""
         cost = self._declared(X)
         x, source, power = self._features(X.reshape(-1, X.shape[-1]), cost.flatten().log())
-        log_ratio = self._covariance(x, source, power, *self._variances) @ self._weights
+        (slope, bend), cross = self._variances, self._covariance(x, source, power, *self._variances)
+        variance = slope * x.square().sum(-1) + bend + _LEVEL**2 + (_POWER * power).square()
+        std = (variance - (cross @ self._whitener).square().sum(-1)).clamp_min(1e-12).sqrt()
+        log_ratio = cross @ self._weights + source @ self._level - _OPTIMISM * std
         return cost * (log_ratio * (source @ self._is_learned)).exp().view_as(cost)
 
     def _features(self, X: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -88,7 +88,7 @@ class Strategy:
         goal, budget = self.setup.config.direction, run.remaining_budget
         ended_on_target = bool(run.iteration and run.X[-1, -1] == 0)
         return budget < min(self.costs.values()) or is_confirmed(
-            goal, ended_on_target, budget, self.costs[0]
+            goal, ended_on_target, lambda: budget >= self.costs[0]
         )
 
     def needs_model(self, iteration: int, last: bool) -> bool:

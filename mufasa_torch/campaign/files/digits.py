@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from mufasa_torch.campaign.ledger import Ledger
+    from mufasa_torch.campaign.record import Run
     from mufasa_torch.campaign.space import Space
 
 # The last digit is worth at most this share of an input's range.
@@ -38,7 +39,24 @@ def with_few_digits(
                 point[:] = rounded
                 break
         taken.add((run.source, tuple(point.tolist())))
-    return asked.assign(**{space.names[at]: points[:, at] for at in free})
+    for name in ledger.spec.knob_names:
+        asked = asked.assign(**{name: [_short_setting(run, name, ledger) for run in runs]})
+    lacked = asked[space.names].isna()
+    asked = asked.assign(**{space.names[at]: points[:, at] for at in free})
+    return asked.assign(
+        **{name: asked[name].mask(lacked[name]) for name in lacked if lacked[name].any()}
+    )
+
+
+def _short_setting(run: "Run", name: str, ledger: "Ledger") -> float:
+    """A run's value of a knob, in four digits if any number within its range will do."""
+    source = ledger.spec.sources[run.source]
+    x = source.named(run.setting).get(name, math.nan)
+    for item, target in source.knobs:
+        is_free = item.name == name and item.type in ("range", "log") and not item.step
+        if is_free and x != target and item.low <= (short := float(f"{x:.4g}")) <= item.high:
+            return short
+    return x
 
 
 def _roundings(space: "Space", point: "np.ndarray", free: list[int]) -> Iterator["np.ndarray"]:

@@ -20,12 +20,16 @@ def lenient(kinds: Mapping[str, Kind], spec: Spec) -> dict[str, Kind]:
     """The kinds of the inputs, such that a category may be unlisted and a default left out."""
     changed = {}
     for item in spec.inputs:
-        kind = replace(kinds[item.name], optional=item.default is not None)
+        kind = replace(
+            kinds[item.name], optional=item.default is not None or item.name in spec.optional_names
+        )
         changed[item.name] = replace(kind, takes_others=True) if isinstance(kind, Choice) else kind
     return changed
 
 
 def fill_defaults(table: Table, spec: Spec) -> None:
+    for name in spec.optional_names:
+        table.columns.setdefault(name, [None] * len(table.rows))
     for item in spec.inputs:
         if item.default is not None:
             cells = table.columns.get(item.name, [None] * len(table.rows))
@@ -77,7 +81,7 @@ def with_dropped(spec: Spec, table: Table, *, announce: bool = False) -> Spec:
 
 
 def _unlisted(table: Table, name: str, listed: Sequence[Any]) -> list[str]:
-    return [value for value in dict.fromkeys(table.columns[name]) if value not in listed]
+    return [value for value in dict.fromkeys(table.columns[name]) if value not in (*listed, None)]
 
 
 def _judge(table: Table, name: str, listed: Sequence[Any], remedy: str) -> list[Problem]:

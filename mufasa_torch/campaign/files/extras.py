@@ -58,7 +58,7 @@ def parse_columns(section: Any, spec: Spec) -> Stated:
     """Check the `[columns]` of a study file."""
     if not isinstance(section, Mapping):
         raise ValueError('columns must be a section, like [columns] with noise = "variance"')
-    own = [*spec.input_names, "source", *spec.outcomes]
+    own = [*spec.input_names, *spec.knob_names, "source", *spec.outcomes]
     taken = {name for name in (*own, "cost", "noise", "failed") if name not in section}
     for key, name in section.items():
         if key not in (*own, *MEANINGS):

@@ -31,7 +31,7 @@ def report(campaign: "Campaign", spec: Spec, table: Table, q: int) -> str:
     diagnostics = campaign.diagnostics()
     labels = list(campaign._ledger.pool.labels) if campaign._ledger.pool else []
     lines = ([spec.title] if spec.title else []) + _what_was_read(table, spec, diagnostics)
-    has_model = campaign._ledger.has_worked(spec.target_id)
+    has_model = campaign._ledger.has_target_result()
     if not has_model:
         lines.append(f"Best so far: none, as {spec.target} has no result yet.")
     elif spec.goals.has_optimum:
@@ -68,7 +68,7 @@ def _what_was_read(table: Table, spec: Spec, accounts: "pd.DataFrame") -> list[s
     ]
     if spec.units:
         lines.append(f"Units: {', '.join(map(spec.with_unit, spec.units))}.")
-    read = {*used, *map(status_column, spec.outcomes)}
+    read = {*used, *spec.noise_columns[1:], *map(status_column, spec.outcomes)}
     if notes := [heading for heading in table.unread if heading not in read]:
         lines.append(f"Kept as notes, and not modelled: {listing(notes)}.")
     return lines

@@ -18,7 +18,7 @@ from mufasa_torch.campaign.files.plans import drop_answered_plans
 from mufasa_torch.campaign.files.settings import toml_text
 from mufasa_torch.campaign.files.study import Study, read_study, reported_in, to_frame
 from mufasa_torch.campaign.files.wide import lengthen, wide_forms
-from mufasa_torch.campaign.kinds import input_kinds, result_kinds
+from mufasa_torch.campaign.kinds import AMOUNT, input_kinds, knob_kinds, result_kinds
 from mufasa_torch.campaign.limits import MAX_RUNS
 from mufasa_torch.campaign.sentinels import describe_wild, find_wild
 from mufasa_torch.campaign.specs import RESERVED_COLUMNS, Spec
@@ -97,10 +97,11 @@ def read_runs_table(
     source = Choice(spec.source_names, takes_others=True)
     kinds: dict[str, Kind] = {
         **lenient(input_kinds(spec.inputs, spec.units), spec),
+        **knob_kinds(spec),
         "source": source,
     }
     kinds |= results
-    extras = extra_kinds(study.columns, spec)
+    extras = extra_kinds(study.columns, spec) | dict.fromkeys(spec.noise_columns[1:], AMOUNT)
     # These tell apart candidates that have the same inputs.
     pool = () if study.candidates is None else study.candidates
     labels = {name: Text(optional=True) for name in pool if name not in kinds | extras}
@@ -137,7 +138,7 @@ def read_runs_table(
     _heed_marks(table, spec, marks, stated)
     if stated.keys().isdisjoint({"noise", "std"}):
         doubt_noise(table, spec.response)
-    order = [*kinds, "cost", "noise", *labels]
+    order = [*kinds, "cost", *spec.noise_columns, *labels]
     table.columns = {name: table.columns[name] for name in order if name in table.columns}
     table.headings |= marks
     with_dropped(spec, table, announce=True)
@@ -153,7 +154,7 @@ def build_campaign(study: Study, table: Table, seed: int | None) -> "Campaign":
     for name, cells in table.unread.items():
         if (name not in own or name == "failure_reason") and cells.count("") < len(cells):
             runs[name] = _objects([None if cell == "" else cell for cell in cells])
-    known = (*spec.input_names, *spec.outcomes, "cost")
+    known = (*spec.input_names, *spec.knob_names, *spec.outcomes, "cost")
     runs.attrs["units"] = {name: unit for name, unit in table.units.items() if name in known}
 
     from mufasa_torch.campaign import Campaign  # Only now, as torch takes seconds to import.
@@ -217,12 +218,15 @@ def _warn_of_wild(runs: "pd.DataFrame", outcomes: list[str], name: str) -> None:
 
 
 def _checked_frame(table: Table, study: Study) -> "pd.DataFrame":
+    from mufasa_torch.campaign.knobs import read_arguments
     from mufasa_torch.campaign.space import Space
 
     amounts = [name for name in ("cost", "noise") if name in table.columns]
     frame = to_frame(table).astype(dict.fromkeys(amounts, float))
     with reported_in(table.name):
-        Space(with_dropped(study.spec, table).inputs).read(frame)
+        spec = with_dropped(study.spec, table)
+        ids = {name: at for at, name in enumerate(spec.source_names)}
+        read_arguments(frame, spec, Space(spec.inputs), [ids[s] for s in table.columns["source"]])
     return frame
 
 

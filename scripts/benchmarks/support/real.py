@@ -68,7 +68,8 @@ def _surrogate(path: Path) -> Any:
     return onnxruntime.InferenceSession(str(path), options)
 
 
-def _minus_accuracy(path: Path, code: int, epoch: int, X: ndarray) -> ndarray:
+def lcbench_outputs(path: Path, code: int, epoch: int, X: ndarray) -> ndarray:
+    """The surrogate's outputs at `n x 7` inputs: the seconds of training, the accuracy, ...."""
     columns = [np.full(len(X), epoch)]
     for x, (low, high, is_log, is_whole) in zip(X.T, LCBENCH_INPUTS.values(), strict=True):
         value = low * (high / low) ** x if is_log else low + (high - low) * x
@@ -77,7 +78,11 @@ def _minus_accuracy(path: Path, code: int, epoch: int, X: ndarray) -> ndarray:
         "x_cat": np.full((len(X), 1), code, np.int32),
         "x_cont": np.column_stack(columns).astype(np.float32),
     }
-    return -_surrogate(path).run(None, inputs)[0][:, 1].astype(float)
+    return _surrogate(path).run(None, inputs)[0].astype(float)
+
+
+def _minus_accuracy(path: Path, code: int, epoch: int, X: ndarray) -> ndarray:
+    return -lcbench_outputs(path, code, epoch, X)[:, 1]
 
 
 def lcbench(path: Path, code: int) -> Task:
