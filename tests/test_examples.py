@@ -31,8 +31,10 @@ def test_the_mesh_and_beam_theory_agree_with_the_textbook_on_a_slender_arm(brack
 
 
 def test_the_bracket_campaign_runs_every_simulator_within_its_constraints(bracket):
-    runs = bracket.optimize(budget=3, max_iterations=12).observations
-    assert set(runs["source"]) == {"fine", "coarse", "beam"}
+    runs = bracket.optimize(budget=60, max_iterations=12).observations
+    assert set(runs["source"]) == {"fem", "beam"}
+    times = runs.groupby("edges")["cost"].min()
+    assert times.index.min() < 12 and times.iloc[0] < times[24]
     assert not runs["failed"].any()
     assert (runs["root_height"] <= 4 * runs["tip_height"] + 1e-6).all()
     assert not (runs["thickness"] % 0.5).any()

@@ -1,4 +1,6 @@
-"""Find the least stressed bracket that is light and stiff enough, with three simulators.
+"""Find the least stressed bracket that is light and stiff enough, with a mesh and beam theory.
+
+The size of the mesh is a knob, and each run is charged the seconds that it takes.
 
 pip install ".[examples]"
 python examples/bracket/optimize.py
@@ -9,8 +11,8 @@ import simulator
 from mufasa_torch import Campaign
 
 
-def optimize(budget: float = 8, max_iterations: int = 80, seed: int = 0) -> Campaign:
-    """Spend at most `budget`, counted in runs of the fine mesh."""
+def optimize(budget: float = 3, max_iterations: int = 80, seed: int = 0) -> Campaign:
+    """Spend `budget` seconds in the simulators."""
     campaign = Campaign(
         inputs={
             "root_height": (60, 120),
@@ -20,16 +22,21 @@ def optimize(budget: float = 8, max_iterations: int = 80, seed: int = 0) -> Camp
             "hole_half_length": (20, 65),
             "hole_height": (0.2, 0.75),
         },
-        sources={"fine": 1.0, "coarse": 0.035, "beam": 0.0003},  # Their relative CPU times.
-        target="fine",
+        sources={
+            "fem": {
+                "cost": "seconds",
+                "fidelity": {"edges": {"type": "integer", "low": 3, "high": 24, "target": 24}},
+            },
+            "beam": "seconds",
+        },
+        target="fem",
         goal="minimize",
         response="stress",
         outcome_constraints=["mass <= 0.35", "deflection <= 3"],
         input_constraints=["root_height <= 4 * tip_height"],
         seed=seed,
     )
-    functions = {"fine": simulator.fine, "coarse": simulator.coarse, "beam": simulator.beam}
-    campaign.run(functions, budget, max_iterations)
+    campaign.run({"fem": simulator.fem, "beam": simulator.beam}, budget, max_iterations)
     return campaign
 
 

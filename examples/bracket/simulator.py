@@ -2,8 +2,9 @@
 
 Three sources give its peak stress, its mass and the deflection of its tip:
 
-    fine    plane-stress elasticity with scikit-fem: quadratic triangles, 96 edges round the hole
-    coarse  the same with linear triangles and 16 edges, which are too stiff
+    fem     plane-stress elasticity with scikit-fem: quadratic triangles, with a number of `edges`
+            along each quarter of the hole. `fine` has 24 of them.
+    coarse  the same with linear triangles and 4 edges, which are too stiff
     beam    Euler-Bernoulli theory on the net section: no shear deflection, no stress concentration
 
 The root is a plane of symmetry, which avoids the singular corners of a full clamp. The hole is an
@@ -53,8 +54,12 @@ def coarse(**inputs: float) -> dict[str, float]:
 
 
 def fine(**inputs: float) -> dict[str, float]:
-    arm = Arm(**inputs)
-    return _solve(arm, _mesh(arm, edges=24, rings=10, columns=14), skfem.ElementTriP2())
+    return fem(edges=24, **inputs)
+
+
+def fem(edges: int, **inputs: float) -> dict[str, float]:
+    arm, rings, columns = Arm(**inputs), max(edges * 10 // 24, 1), max(edges * 14 // 24, 2)
+    return _solve(arm, _mesh(arm, edges, rings, columns), skfem.ElementTriP2())
 
 
 def _mesh(arm: Arm, edges: int, rings: int, columns: int) -> skfem.MeshTri:

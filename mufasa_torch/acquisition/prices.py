@@ -82,9 +82,12 @@ class Prices:
 
     def log_price(self, rows: Tensor) -> Tensor:
         """Of shape `r x batch`, for `r x batch x (d+1)` rows."""
-        cost = self._costs.of_rows(rows)
-        cheap = self._with_step(cost).log() + _OVERDRAFT_RATE * self.overdraft
-        return cost.log().where(self._structure.is_target(rows), cheap)
+        interest = _OVERDRAFT_RATE * self.overdraft * ~self._structure.is_target(rows)
+        return self.log_effort(self._costs.of_rows(rows)) + interest
+
+    def log_effort(self, cost: Tensor) -> Tensor:
+        """The logarithm of `r x batch` costs, with the price of the steps that they take."""
+        return self._with_step(cost).log()
 
     def allows(self, rows: Tensor) -> Tensor:
         """Flags for the rows that can be paid for, and leave the target a run if it is owed one."""

@@ -1,6 +1,7 @@
 """What each source has contributed, and how well the model predicts it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import torch
@@ -88,7 +89,7 @@ def diagnose_sources(model: OwnModel, costs: CostsOption | None = None) -> Sourc
     return SourceDiagnostics(
         sources=model.sources,
         count=count.long(),
-        correlation=_correlation_with_target(joint),
+        correlation=_by_source(joint),
         noise_std=(snapshot.noise - nugget).clamp_min(0.0).sqrt() / slope,
         spend=spend,
         loo_rmse=rmse,
@@ -106,15 +107,23 @@ def held_out(model: OwnModel) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     return observed, left_out.moments()[0], lower, upper
 
 
-def _correlation_with_target(model: MultiFidelityLVGP) -> Tensor:
-    """The `batch x sources` correlation across the observed inputs, under the posterior.
+def _by_source(model: MultiFidelityLVGP) -> Tensor:
+    """Each source's correlation across the observed inputs, with any knobs at their targets."""
+    structure, stride = model.structure, math.ceil(model.train_X.shape[-2] / _MOST_INPUTS)
+    column = structure.source_column
+    X = structure.at_full_fidelity(without_source(model.train_X[..., ::stride, :], column))
+    correlation = correlation_with_target(model, [with_source(X, s, column) for s in model.sources])
+    correlation[..., structure.sources.reference] = 1.0
+    return correlation
+
+
+def correlation_with_target(model: MultiFidelityLVGP, rows: Sequence[Tensor]) -> Tensor:
+    """The `batch x k` posterior correlations across `k` sets of rows, each on the same inputs.
 
     The prior's correlation would not do: with long length scales it is mostly about variation
     beyond the domain, and can be 0.9 for a source that is pure noise.
     """
-    snapshot, column = model.snapshot(), model.structure.source_column
-    stride = math.ceil(model.train_X.shape[-2] / _MOST_INPUTS)
-    X = without_source(model.train_X[..., ::stride, :], column)
+    snapshot, structure = model.snapshot(), model.structure
 
     def covariation(first: Projection, second: Projection) -> Tensor:
         left, right = (
@@ -124,13 +133,10 @@ def _correlation_with_target(model: MultiFidelityLVGP) -> Tensor:
         unknown = snapshot.cross_covariance(first, second)
         return (left * right + unknown.diagonal(dim1=-2, dim2=-1) - unknown.mean(-1)).mean(-1)
 
-    projections = [snapshot.project(with_source(X, source, column)) for source in model.sources]
-    target = model.structure.sources.reference
-    shared = torch.stack([covariation(rows, projections[target]) for rows in projections], dim=-1)
-    own = torch.stack([covariation(rows, rows) for rows in projections], dim=-1)
+    target = snapshot.project(structure.at_target(without_source(rows[0], structure.source_column)))
+    seen = list(map(snapshot.project, rows))
+    shared = torch.stack([covariation(each, target) for each in seen], dim=-1)
+    own = [covariation(each, each) + each.points.take(snapshot.noise)[..., 0] for each in seen]
+    spread = (torch.stack(own, dim=-1) * covariation(target, target).unsqueeze(-1)).sqrt()
     # Where all inputs coincide there is no variation, and so no evidence of a correlation.
-    correlation = (shared / ((own + snapshot.noise) * own[..., [target]]).sqrt()).nan_to_num(
-        0, 0, 0
-    )
-    correlation[..., target] = 1.0
-    return correlation.clamp(-1.0, 1.0)
+    return (shared / spread).nan_to_num(0, 0, 0).clamp(-1.0, 1.0)

@@ -11,10 +11,12 @@ from torch import Tensor
 from mufasa_torch.acquisition.closed_form import DirectScore
 from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.costs import LearnedCosts
 from mufasa_torch.models.snapshot import Snapshot
 from mufasa_torch.optim.failures import FailureModel
 from mufasa_torch.optim.search import Search, maximize
 from mufasa_torch.optim.search.domain import Domain
+from mufasa_torch.optim.search.priced import PricedGuide
 from mufasa_torch.utils.costs import Costs
 from mufasa_torch.utils.rows import with_source
 
@@ -142,13 +144,24 @@ class StepState:
         search: Search | None = None,
         all_modes: bool = False,
         benefit: Callable[[Tensor], Tensor] | None = None,
+        log_price: Callable[[Tensor], Tensor] | None = None,
         domains_compete: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """`search.maximize` on this state's replicates.
 
-        `benefit` is `score` before costs and failures are taken into account.
+        `benefit` is `score` before costs and failures are taken into account. `log_price` is
+        what the costs take off it at `r x batch x k` rows, up to a constant for each domain.
         """
-        is_plain = self.costs.table is not None and self.failed.shape[-2] == 0
+        guide = benefit if isinstance(benefit, DirectScore) and not self.failed.shape[-2] else None
+        if guide and log_price and isinstance(self.costs.model, LearnedCosts):
+            domains = [domain] if isinstance(domain, Domain) else domain
+            guide = (
+                None
+                if domains[0].candidates is not None
+                else PricedGuide(guide, log_price, domains)
+            )
+        elif self.costs.table is None:
+            guide = None
         return maximize(
             score,
             domain,
@@ -159,7 +172,7 @@ class StepState:
             samples=samples,
             allowed=allowed,
             all_modes=all_modes,
-            guide=benefit if is_plain and isinstance(benefit, DirectScore) else None,
+            guide=guide,
             domains_compete=domains_compete,
         )
 

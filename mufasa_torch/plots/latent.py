@@ -11,11 +11,12 @@ from matplotlib.axes import Axes
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
-from mufasa_torch.plots.style import check_replicate, prepare_axes, source_styles
+from mufasa_torch.plots.style import check_replicate, literal, prepare_axes, source_styles
 
 if TYPE_CHECKING:
     from mufasa_torch.models import MultiFidelityLVGP
 
+_CURVE_POINTS = 33
 _LABEL_BOX = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
 _LABEL_DISTANCES = (10, 26, 44, 64, 88)  # From the marker, in points.
 _LABEL_DIRECTIONS = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (1, -1), (-1, 1), (-1, -1))
@@ -26,18 +27,21 @@ def plot_latent_map(
     *,
     names: Mapping[int, str] | None = None,
     correlations: Sequence[float] | None = None,
+    knobs: Mapping[int, Mapping[float, str]] | None = None,
     replicate: int = 0,
     ax: Axes | None = None,
 ) -> Axes:
     """Draw the sources in the latent plane, each labelled with its correlation with the target.
 
     Only distances mean anything: the nearer two sources, the more alike the model finds them.
+    Each knob is a curve, which ends at its source's position at the target setting.
 
     Args:
         model: A fitted model.
         names: A label for each source id.
         correlations: Those of `diagnose_sources`, in the order of `model.sources`. By default the
             map shows the prior's, which follow from the distances, and says so.
+        knobs: For the column of a knob, a label for each setting to mark. By default its ends.
         replicate: Which replicate of a batched model to draw, as a flat index.
         ax: Where to draw. By default a new figure.
     """
@@ -63,6 +67,31 @@ def plot_latent_map(
         label = ax.annotate(style.label + suffix, (z1, z2), (0, 0), textcoords="offset points")
         label.set(color=style.color, fontsize="small", bbox=_LABEL_BOX)
         labels.append(label)
+
+    drawn = [positions]
+    for source, style in source_styles(model.sources, model.target_source, names).items():
+        for knob in model.structure.knobs_of(source).values():
+            ends = {end: f"column {knob.column} = {end:g}" for end in (knob.low, knob.high)}
+            marks = {
+                x: text
+                for x, text in (knobs or {}).get(knob.column, ends).items()
+                if x != knob.target
+            }
+            settings = model.train_X.new_tensor(
+                [*np.linspace(knob.low, knob.high, _CURVE_POINTS), *marks]
+            )
+            curve = model.latent_curve(settings, knob.column).reshape(-1, len(settings), 2)[
+                replicate
+            ]
+            drawn.append(positions[model.sources.index(source)] + curve.numpy(force=True))
+            ax.plot(*drawn[-1][:_CURVE_POINTS].T, color=style.color, lw=1.5)
+            for place, text in zip(drawn[-1][_CURVE_POINTS:], marks.values(), strict=True):
+                ax.plot(*place, ".", color=style.color)
+                labels.append(
+                    ax.annotate(literal(text), tuple(place), (0, 0), textcoords="offset points")
+                )
+                labels[-1].set(color=style.color, fontsize="small", bbox=_LABEL_BOX)
+    positions = np.vstack(drawn)
 
     centre = (positions.max(axis=0) + positions.min(axis=0)) / 2
     reach = max(0.75 * np.ptp(positions, axis=0).max(), 0.01)

@@ -18,11 +18,17 @@ class Source:
             `n x m`, with NaN for a value that the source lacks.
         cost: The cost of one evaluation.
         noise_std: The standard deviation of the Gaussian noise on the first outcome.
+        inputs: The names of the inputs and knobs that it takes, which `function` then gets alone.
+            By default all inputs, and for the target the knobs that no other source names.
+        real_cost: Maps the same columns to `n` costs, which a study charges and tells the default
+            method. `cost` is then its first guess. With knobs it is that of the target setting.
     """
 
     function: Callable[[Tensor], Tensor]
     cost: float
     noise_std: float = 0.0
+    inputs: Sequence[str] | None = None
+    real_cost: Callable[[Tensor], Tensor] | None = None
 
 
 class MultiFidelityProblem(BaseTestProblem):
@@ -35,6 +41,7 @@ class MultiFidelityProblem(BaseTestProblem):
     Args:
         inputs: The range of each input, in column order.
         sources: Each source by name, the target first.
+        target_fidelities: For each of the `inputs` that is a fidelity knob, its target setting.
         outcomes: The names of the outcomes. With `m` of them the result is `batch x m`.
         minimum: The target's lowest feasible value of the first, where known.
         maximum: The highest, likewise.
@@ -57,6 +64,7 @@ class MultiFidelityProblem(BaseTestProblem):
         inputs: Mapping[str, tuple[float, float]],
         sources: Mapping[str, Source],
         *,
+        target_fidelities: Mapping[str, float] | None = None,
         outcomes: Sequence[str] = ("y",),
         minimum: float | None = None,
         maximum: float | None = None,
@@ -74,6 +82,12 @@ class MultiFidelityProblem(BaseTestProblem):
         self.register_buffer("candidates", None)
         self.input_names = tuple(inputs)
         self.sources = dict(sources)
+        self.target_fidelities = {self._column(n): x for n, x in (target_fidelities or {}).items()}
+        self.source_inputs = {
+            at: list(map(self._column, source.inputs))
+            for at, source in enumerate(sources.values())
+            if source.inputs is not None
+        }
         self.minimum = minimum
         self.maximum = maximum
 
@@ -105,6 +119,25 @@ class MultiFidelityProblem(BaseTestProblem):
             first += self.noise_std_at(X) * torch.randn_like(first)
         return values
 
+    def real_costs(self, X: Tensor) -> Tensor:
+        """The `n` costs of `n x (d+1)` rows; NaN for a source without a `real_cost`."""
+        costs = X.new_full(X.shape[:1], math.nan)
+        for at, (name, source) in enumerate(self.sources.items()):
+            if source.real_cost is not None and (chosen := X[:, -1] == at).any():
+                own = torch.as_tensor(source.real_cost(self._arguments(X[chosen], at))).to(X)
+                if own.shape != costs[chosen].shape or not (own.isfinite() & (own >= 0)).all():
+                    raise ValueError(f"source {name!r} must give each row a finite real_cost >= 0")
+                costs[chosen] = own
+        return costs
+
+    def _column(self, name: str) -> int:
+        if name not in self.input_names:
+            raise ValueError(f"{name!r} is not among the inputs, {list(self.input_names)}")
+        return self.input_names.index(name)
+
+    def _arguments(self, rows: Tensor, source: int) -> Tensor:
+        return rows[:, self.source_inputs.get(source, slice(-1))]
+
     def _evaluate_true(self, X: Tensor) -> Tensor:
         rows = X.reshape(-1, self.dim)
         values = rows.new_zeros(len(rows), len(self.outcomes))
@@ -112,7 +145,7 @@ class MultiFidelityProblem(BaseTestProblem):
             chosen = rows[:, -1] == source_id
             if not chosen.any():
                 continue
-            points = rows[chosen, :-1]
+            points = self._arguments(rows[chosen], source_id)
             result = torch.as_tensor(source.function(points), dtype=X.dtype, device=X.device)
             if (result[:, None] if result.dim() == 1 else result).shape != values[chosen].shape:
                 count = "one value" if len(self.outcomes) == 1 else f"{len(self.outcomes)} values"

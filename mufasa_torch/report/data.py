@@ -7,9 +7,11 @@ import numpy as np
 from mufasa_torch.campaign.gaps import NOT_MEASURED, PENDING
 from mufasa_torch.campaign.record import Run
 from mufasa_torch.campaign.screening import is_wild, wild_values
+from mufasa_torch.campaign.specs import Setting, Source
 from mufasa_torch.campaign.wording import cell, counted, joined, number
 from mufasa_torch.report.parts import Answer, Grid, Tone, amount, spend_heading
 from mufasa_torch.report.review import Review
+from mufasa_torch.report.review.settings import weigh_settings
 from mufasa_torch.report.review.surprises import ROWS_FOR_EACH_SUSPECT
 from mufasa_torch.report.review.worth import FEWEST_PAIRS, Worth, judge_source
 
@@ -78,6 +80,47 @@ def which_sources(review: Review) -> Answer:
     return Answer(" ".join(verdicts), grounds, Grid(header, rows), tone)
 
 
+def setting_in_words(source: Source, setting: Setting) -> str:
+    """Such as "cells = 12000"; empty for a source without knobs."""
+    return (
+        joined(f"{name} = {cell(float(f'{x:.4g}'))}" for name, x in source.named(setting).items())
+        if source.knobs
+        else ""
+    )
+
+
+def which_settings(review: Review) -> Answer:
+    spec, verdicts, rows = review.spec, [], []
+    if min(len(review.rows(spec.target_id, at)) for at in range(len(spec.outcomes))) < FEWEST_PAIRS:
+        need = f"It takes {FEWEST_PAIRS} results of the target at its target setting."
+        return Answer("Too early to tell.", [need], tone="open")
+    tone: Tone = "warning"
+    for at, source in enumerate(spec.sources):
+        if not (rungs := weigh_settings(review, at)):
+            continue
+        best = min(rungs, key=lambda rung: rung.error_left)
+        if best.error_left < 1:
+            verdicts.append(
+                f"Best for its cost: {source.name} at {setting_in_words(source, best.setting)}."
+            )
+            tone = "good"
+        else:
+            verdicts.append(f"No lower setting of {source.name} that was tried earns its cost.")
+        for rung in rungs:
+            words = "earns its cost" if rung.error_left < 1 else "does not"
+            name = f"{source.name}, {setting_in_words(source, rung.setting)}"
+            rows.append([name, words, f"{100 * rung.cost_share:.2g} %", f"{rung.correlation:.2f}"])
+    if not rows:
+        return Answer("No lower setting has been run.", tone="open")
+    grounds = [
+        "A setting earns its cost if it follows the target closely enough for its price. Both are "
+        "the model's estimates over the whole domain, and the correlation is that of the outcome "
+        "in which it is weakest."
+    ]
+    header = ["", "verdict", "share of the target's cost", "correlation"]
+    return Answer(" ".join(verdicts), grounds, Grid(header, rows), tone)
+
+
 def doubts(review: Review) -> dict[Run, str]:
     """What is wrong with each row that looks so, in words that follow its name."""
     spec, found = review.spec, {}
@@ -112,7 +155,7 @@ def which_rows(review: Review, found: Mapping[Run, str], labels: Mapping[Run, st
     def named(rows: list[Run]) -> str:
         return f"{'row' if len(rows) == 1 else 'rows'} {joined(labels[run] for run in rows)}"
 
-    if outside := [review.told[at] for at in np.flatnonzero(~review.space.allows(review.points))]:
+    if outside := [review.told[at] for at in np.flatnonzero(~review.ledger.allows(review.told))]:
         grounds.append(f"Outside the bounds or input constraints, yet used: {named(outside)}.")
     if failed := [run for run in review.told if run.status == "failed" and run not in found]:
         grounds.append(f"{counted(len(failed), 'run')} failed: {named(failed)}.")

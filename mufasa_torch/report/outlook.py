@@ -7,6 +7,7 @@ import numpy as np
 from mufasa_torch.campaign.request import read_request
 from mufasa_torch.campaign.wording import counted, joined, number, percent
 from mufasa_torch.optim.stopping import is_settled
+from mufasa_torch.report.data import setting_in_words
 from mufasa_torch.report.parts import Answer, amount
 from mufasa_torch.report.results import FEWEST_TO_CHECK, is_overconfident, reference
 from mufasa_torch.report.review import Review
@@ -28,15 +29,17 @@ def whether_to_go_on(review: Review, tolerance: float | None) -> Answer:
     if not review.has_models or (spec.goals.has_optimum and not ledger.front()):
         lack = "complete result" if count else "result"
         lack = "feasible result" if review.has_models else lack
-        failures = 0 if count else int(review.failed[review.sources == spec.target_id].sum())
+        failures = 0 if count else int(review.failed[review.target_runs].sum())
         advice = [f"But see first why its {counted(failures, 'run')} failed."] if failures else []
-        if awaited := sum(run.source == spec.target_id for run in ledger.waiting()):
+        if awaited := sum(run.is_target(spec) for run in ledger.waiting()):
             advice.append(f"It has {counted(awaited, 'run')} with results pending.")
         return Answer(f"Yes: the target has no {lack} yet.", advice, tone="open")
     choice, pending = review.planner.preview(allowance), len(ledger.waiting())
     if choice is None:
         return Answer(f"{'Wait for the pending runs' if pending else 'No'}: no new run is left.")
-    source = f"The source to run next is {spec.source_names[choice.run.source]}."
+    setting = setting_in_words(spec.sources[choice.run.source], choice.run.setting)
+    name = spec.source_names[choice.run.source] + f", at {setting}" * bool(setting)
+    source = f"The source to run next is {name}."
     if shortfall := find_shortfall(review):
         return _short_of_the_reference(review, shortfall, source)
     if math.isnan(gain := choice.proposal.expected_gain()):

@@ -50,6 +50,11 @@ def write_report(
         "How sure is that?": results.how_sure(review),
         "Is it worth going on?": outlook.whether_to_go_on(review, tolerance),
         "Which sources earn their cost?": data.which_sources(review),
+        **(
+            {"Which setting earns its cost?": data.which_settings(review)}
+            if review.spec.knob_names
+            else {}
+        ),
         "Which rows look wrong?": data.which_rows(review, doubts, labels),
     }
     environment = Environment(
@@ -116,6 +121,8 @@ def _charts(review: Review) -> Iterator[Chart]:
             yield trust.accuracy(review, outcome)
             if len(spec.sources) > 1:
                 yield trust.agreement(review, outcome)
+            if spec.knob_names:
+                yield trust.latent(review, outcome)
 
 
 def _runs(review: Review, labels: Mapping[Run, str], doubts: Mapping[Run, str]) -> dict[str, Any]:
@@ -127,7 +134,7 @@ def _runs(review: Review, labels: Mapping[Run, str], doubts: Mapping[Run, str]) 
 
     def interest(at: int) -> tuple[bool, ...]:
         run = runs[at]
-        return run in leaders, run in doubts, run.source == spec.target_id, run.status != "done"
+        return run in leaders, run in doubts, run.is_target(spec), run.status != "done"
 
     kept = sorted(range(len(runs)), key=interest)[-MOST_RUNS_LISTED:]
     shown = [runs[at] for at in sorted(kept)]

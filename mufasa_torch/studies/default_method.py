@@ -3,6 +3,7 @@
 import math
 from collections.abc import Hashable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,6 +13,7 @@ from mufasa_torch.loop import MuFASa
 from mufasa_torch.loop import replicate as loop_replicate
 from mufasa_torch.loop.problem import Allowance
 from mufasa_torch.optim import NoCandidateError
+from mufasa_torch.optim.stopping import is_confirmed
 from mufasa_torch.studies.errors import StudyError
 from mufasa_torch.studies.replicate import Replicate
 from mufasa_torch.studies.strategies import Strategy
@@ -44,6 +46,8 @@ class DefaultMethod(Strategy):
                 self.costs,
                 cat_levels=codes,
                 warp=model.pop("warp", "auto"),
+                target_fidelities=model.pop("target_fidelities", None),
+                source_inputs=model.pop("source_inputs", None),
                 model_options=model,
                 fit_options=method.fit,
                 candidates=setup.candidates,
@@ -56,6 +60,15 @@ class DefaultMethod(Strategy):
     def options(self) -> tuple[list[str], list[str]]:
         model, rule = super().options()
         return [*model, "warp"], rule
+
+    def is_spent(self, run: Replicate) -> bool:
+        if self.setup.has_fixed_costs or not self.method.budget_aware:
+            return super().is_spent(run)
+        ended_on_target = bool(run.iteration and self.setup.structure.is_target(run.X[-1]))
+        can_afford = partial(
+            self.engine.can_afford_target, self._in_the_loop(run), run.remaining_budget
+        )
+        return is_confirmed(self.setup.config.direction, ended_on_target, can_afford)
 
     def batch_limit(self, memory: float) -> int:
         return super().batch_limit(memory / len(self.setup.outcomes))
@@ -97,6 +110,6 @@ class DefaultMethod(Strategy):
             run.warm_start = loop_replicate.Replicate(run.seed, problem.no_runs(), problem.train_X)
         if len(run.warm_start.runs) != len(run.X):
             X, Y = run.X.double(), run.Y.double()
-            told = X, Y, torch.full_like(Y, math.nan), problem.costs.of_rows(X)
+            told = X, Y, torch.full_like(Y, math.nan), run.costs.double(), run.is_measured
             run.warm_start.runs = problem.screened(*told)
         return run.warm_start

@@ -15,7 +15,8 @@ class Replicate:
 
     def __init__(self, setup: StudySetup, index: int, seed: int, X: Tensor, Y: Tensor) -> None:
         self.setup, self.index, self.seed, self.X, self.Y = setup, index, seed, X, Y
-        self.start_cost = tidy(sum(setup.costs[int(source)] for source in X[:, -1].tolist()))
+        self.costs, self.is_measured = setup.charge(X)
+        self.start_cost = tidy(sum(self.costs.tolist()))
         self.iteration = 0
         self.cost = 0.0
         self.warm_start: Any = None
@@ -52,8 +53,11 @@ class Replicate:
         self.iteration += 1
         self.X, self.Y = torch.cat([self.X, X]), torch.cat([self.Y, Y])
         sources = [int(source) for source in X[:, -1].tolist()]
-        self.cost = tidy(self.cost + sum(self.setup.costs[source] for source in sources))
-        for source, x, y in zip(sources, X[:, :-1], Y, strict=True):
+        costs, is_measured = self.setup.charge(X)
+        self.costs = torch.cat([self.costs, costs])
+        self.is_measured = torch.cat([self.is_measured, is_measured])
+        self.cost = tidy(self.cost + sum(costs.tolist()))
+        for source, x, y in zip(sources, X, Y, strict=True):
             values = [None if math.isnan(value) else value for value in y.tolist()]
             names = ["response", *self.setup.outcomes[1:]]
             sample = self.setup.describe(x) | dict(zip(names, values, strict=True))
@@ -64,7 +68,7 @@ class Replicate:
             "iteration": self.iteration,
             "source": source,
             "cost": self.cost,
-            "best": self.setup.scoring.best(self.Y[self.X[:, -1] == 0]),
+            "best": self.setup.scoring.best(self.Y[self.setup.structure.is_target(self.X)]),
             "rrmse": None,
         }
 

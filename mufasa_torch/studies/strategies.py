@@ -29,6 +29,7 @@ _NOT_OPTIONS = {
     *("X_pending", "X_failed", "remaining_budget", "remaining_iterations"),
     *("inequality_constraints", "equality_constraints", "outcome_constraints", "ref_point"),
     *("threshold", "nonlinear_inequality_constraints", "discrete_values"),
+    *("target_fidelities", "source_inputs"),
 }
 _FILL_POOL = 1024
 _FILL_CHECKPOINTS = 10
@@ -83,7 +84,7 @@ class Strategy:
 
     def is_spent(self, run: Replicate) -> bool:
         """Whether the method has no further step to take, whatever the stop rules say."""
-        if not self.method.budget_aware:
+        if not (self.method.budget_aware and self.setup.has_fixed_costs):
             return False
         goal, budget = self.setup.config.direction, run.remaining_budget
         ended_on_target = bool(run.iteration and run.X[-1, -1] == 0)
@@ -110,6 +111,11 @@ class Strategy:
         if isinstance(noise := options.get("noise"), dict):
             require_known(f"source in custom.{self.name}.model.noise", noise, self.setup.names)
             options["noise"] = {self.setup.names.index(name): noise[name] for name in noise}
+        structure, lacked = self.setup.structure, dict(self.setup.structure.lacked)
+        if structure.knobs or lacked:
+            columns = set(range(structure.source_column))
+            options["target_fidelities"] = self.setup.problem.target_fidelities
+            options["source_inputs"] = {s: columns - {*lacked.get(s, ())} for s in self.costs}
         return options | {"sources": list(self.costs), "bounds": self.setup.bounds}
 
     def fit_options(self, run: Replicate) -> dict[str, Any]:
@@ -282,6 +288,8 @@ def make_strategy(setup: StudySetup, name: str) -> Strategy:
         return DefaultMethod(setup, name)
     if setup.space.constraints and setup.candidates is None and rule in ("mfca", "cokriging"):
         raise StudyError(f"method {name!r} searches a box, and takes no input_constraints")
+    if rule != "two-stage" and not setup.has_fixed_costs:
+        raise StudyError(f"method {name!r} takes neither knobs nor a real_cost")
     kinds = {
         "two-stage": Strategy,
         "mfca": CostAware,

@@ -16,6 +16,10 @@ from torch import Tensor
 
 from mufasa_torch.campaign.space import Space
 from mufasa_torch.campaign.specs import Input, Source, parse_input_constraints
+from mufasa_torch.kernels.levels import Levels
+from mufasa_torch.models.columns import Columns
+from mufasa_torch.models.costs import read_costs
+from mufasa_torch.models.knobs import with_knobs
 from mufasa_torch.problems import MultiFidelityProblem, TableReplay
 from mufasa_torch.studies.config import PROBLEMS, Config
 from mufasa_torch.studies.errors import StudyError, require_known
@@ -23,7 +27,6 @@ from mufasa_torch.studies.scoring import Scoring
 from mufasa_torch.studies.seeds import Stream, generator
 from mufasa_torch.studies.user_code import UserCode, read_user_code
 from mufasa_torch.utils.designs import box_design, pool_design
-from mufasa_torch.utils.rows import with_source
 
 HISTORY_COLUMNS = ("method", "replicate", "iteration", "source", "cost", "best", "rrmse")
 _RESERVED_NAMES = (*HISTORY_COLUMNS, "response", "candidate")
@@ -68,6 +71,11 @@ class StudySetup:
             source: config.costs.get(self.names[source], cost)
             for source, cost in self.problem.costs.items()
         }
+        self.structure = self._structure()
+        self.declared = read_costs(self.costs, self.structure)
+        self.has_fixed_costs = not self.structure.knobs and all(
+            source.real_cost is None for source in self.problem.sources.values()
+        )
         self.start_sizes = self._start_sizes()
 
         if self.scoring.goals.has_front:
@@ -83,7 +91,10 @@ class StudySetup:
         """A digest of the problem's definition, as far as it shows without an evaluation."""
         sources = [(name, s.cost, s.noise_std) for name, s in self.problem.sources.items()]
         tensors = [tensor.tolist() for tensor in self.problem.buffers()]
-        definition = (self.problem.input_names, sources, self.optimum, tensors)
+        definition: tuple[Any, ...] = (self.problem.input_names, sources, self.optimum, tensors)
+        if not self.has_fixed_costs or self.structure.lacked:
+            is_real = [source.real_cost is not None for source in self.problem.sources.values()]
+            definition += (self.structure.knobs, self.structure.lacked, is_real)
         return hashlib.sha256(repr(definition).encode()).hexdigest()
 
     def start_points(self, seed: int, source: int, size: int) -> Tensor:
@@ -92,7 +103,8 @@ class StudySetup:
         # Sources share the farthest-point design, so that each point is seen by all of them.
         rng = generator(seed, Stream.START, 0 if design == "farthest" else source)
         if self.candidates is None:
-            return self.from_unit(box_design(design, size, self.bounds.shape[-1], rng))
+            X = self.from_unit(box_design(design, size, self.bounds.shape[-1], rng))
+            return self.structure.at_full_fidelity(X)
         return self.candidates[pool_design(design, size, self.to_unit(self.candidates), rng)]
 
     def to_unit(self, X: Tensor) -> np.ndarray:
@@ -104,6 +116,15 @@ class StudySetup:
         if self.space.constraints:
             return self.bounds.new_tensor(self.space.from_unit(unit, Source("any", 1.0)))
         return torch.lerp(self.bounds[0], self.bounds[1], self.bounds.new_tensor(unit))
+
+    def charge(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """What `n x (d+1)` rows cost, and flags for the costs that are real and not declared."""
+        with torch.no_grad(), self.code.importable():
+            try:
+                real = self.problem.real_costs(X)
+            except ValueError as error:
+                raise StudyError(str(error)) from error
+        return self.declared(X).where(real.isnan(), real), ~real.isnan()
 
     def evaluate(self, X: Tensor, seeds: list[int], iteration: int) -> Tensor:
         """Observe `batch x k x (d+1)` points, with noise on the first outcome.
@@ -126,7 +147,7 @@ class StudySetup:
             X = self.from_unit(
                 box_design("sobol", self.config.test_points, self.bounds.shape[-1], rng)
             )
-        Y = self._evaluate_true(with_source(X, 0, X.shape[-1]))
+        Y = self._evaluate_true(self.structure.at_target(X))
         is_whole = ~Y.isnan().any(-1)
         return X[is_whole], Y[is_whole].T.squeeze(0)
 
@@ -143,9 +164,11 @@ class StudySetup:
         gap = best - self.optimum if self.config.direction == "minimize" else self.optimum - best
         return gap <= self.config.tolerance * abs(self.optimum)
 
-    def describe(self, x: Tensor) -> dict[str, Any]:
-        """A point of `d` inputs, as columns of the history."""
-        columns: dict[str, Any] = dict(zip(self.problem.input_names, x.tolist(), strict=True))
+    def describe(self, row: Tensor) -> dict[str, Any]:
+        """The `d` inputs of a row, as columns of the history. Those that it lacks are empty."""
+        x, takes = row[:-1], self.structure.takes(row).tolist()
+        cells = zip(self.problem.input_names, x.tolist(), takes, strict=False)
+        columns: dict[str, Any] = {name: v if is_taken else None for name, v, is_taken in cells}
         if isinstance(self.problem, TableReplay) and self.problem.labels:
             columns["candidate"] = self.problem.labels[int(self.problem.locate(x[None]))]
         return columns
@@ -171,6 +194,16 @@ class StudySetup:
             return None
         optima = {"minimize": self.problem.minimum, "maximize": self.problem.maximum}
         return optima.get(self.config.direction)
+
+    def _structure(self) -> Columns:
+        problem, d = self.problem, self.bounds.shape[-1]
+        plain = Columns(d, Levels.of(self.costs), tuple(range(d)), ())
+        try:
+            return with_knobs(
+                plain, problem.target_fidelities, problem.source_inputs, self.bounds, self.bounds, d
+            )
+        except ValueError as error:
+            raise StudyError(f"in the problem: {error}") from None
 
     def _constrained_space(self) -> Space:
         ranges = zip(self.problem.input_names, self.bounds.T.tolist(), strict=True)

@@ -97,7 +97,7 @@ def test_the_cost_model_has_the_functions_value_and_gradient():
     inputs = {"x": (0, 2), "rate": {"type": "log", "low": 0.1, "high": 10}, "c": ["a", "b"]}
     sources = {"lf": 3, "hf": lambda x, rate, c: 1 + x**2 * rate + (c == "b")}
     campaign = Campaign(inputs, sources, "hf")
-    model = NamedCostModel(campaign._ledger.space, campaign._spec.sources)
+    model = NamedCostModel(campaign._ledger.space, campaign._ledger.knobs)
     X = torch.tensor([[[0.5, 1, 1, 1]], [[2, -1, 0, 1]], [[1, 1, 1, 0]]], dtype=torch.float64)
     X.requires_grad_()
     x, log_rate, c, source = X.unbind(-1)

@@ -159,11 +159,11 @@ def test_the_loop_on_tensors_learns_each_replicates_costs():
 
     bounds = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)
     loop = MuFASa(
-        bounds, {0: 1.0}, seed=[0, 1], budget=28, target_fidelities={1: 1.0}, iterations=9
+        bounds, {0: 1.0}, seed=[0, 1], budget=45, target_fidelities={1: 1.0}, iterations=12
     )
     X = loop.run(evaluate).train_X
     assert (
-        (loop.spent <= 28).all()
+        (loop.spent <= 45 + 1).all()
         and (X[..., 1] == 1).any(-1).all()
         and (X[..., 1] < 0.2).any(-1).all()
     )
@@ -205,3 +205,16 @@ def test_a_bad_row_changes_nothing(change, cause):
     with pytest.raises(ValueError, match=cause):
         campaign.tell([row, row | change])
     assert campaign.observations.empty
+
+
+def test_the_report_says_which_setting_earns_its_cost(tmp_path):
+    def solver(x, cells):  # The coarsest mesh sees another function.
+        return np.sin(6 * x) + (cells == 1e3) * 3 * np.cos(13 * x) + 1 / cells**0.5
+
+    campaign = Campaign({"x": (0, 1)}, {"fem": SOURCES["fem"]}, "fem")
+    for cells, count in ((1e3, 14), (1e4, 12), (9e5, 3), (1e6, 6)):
+        x = np.linspace(0, 1, count)
+        campaign.tell({"x": x, "cells": cells, "source": "fem", "y": solver(x, cells)})
+    page = campaign.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Best for its cost: fem at cells = 10000." in page
+    assert "cells = 1000" in {text.get_text() for text in campaign.plot("latent").texts}

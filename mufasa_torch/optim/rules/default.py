@@ -44,7 +44,9 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
     if first_stage is not None:
         x_star = first_stage(state if state.is_target.any(-1).all() else ahead)
     elif cheap:
-        x_star = locate(ahead, LogLookaheadImprovement(outlook).guide, seeds=outlook.best)[0]
+        x_star = locate(
+            ahead, LogLookaheadImprovement(outlook).guide, seeds=outlook.best, prices=prices
+        )[0]
     else:
         x_star = outlook.best[0]
     stage = LogBenefitPerCost(outlook, x_star.unsqueeze(-2), prices)
@@ -133,7 +135,7 @@ def _target_offer(
     x, log_score = best_of(X)
     is_due = (log_score + _GAIN_OF_A_SEARCH > to_beat) | log_score.isinf()
     if may_search and is_due.any():
-        searched = locate(state, stage.target_guide, seeds=seeds, is_per_cost=True)[0]
+        searched = locate(state, stage.target_guide, seeds=seeds, prices=stage.prices)[0]
         x, log_score = best_of(torch.stack([x, searched.where(is_due.unsqueeze(-1), x)]))
     row, log_gain = state.at_target(x), stage.target_guide(x[None, ..., None, :])[0]
     log_gain = log_gain.masked_fill(log_score.isinf(), -math.inf)

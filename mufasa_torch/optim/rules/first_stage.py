@@ -15,6 +15,7 @@ from mufasa_torch.acquisition import (
     ExpectedPredictionError,
 )
 from mufasa_torch.acquisition.closed_form import LogImprovement, LogVariance
+from mufasa_torch.acquisition.prices import Prices
 from mufasa_torch.models.target_model import TargetModel
 from mufasa_torch.optim.rules.shuffle import draw_mode
 from mufasa_torch.optim.search import for_one_source
@@ -68,12 +69,12 @@ def locate(
     rule: Score,
     shuffle: bool = False,
     seeds: Tensor | None = None,
-    is_per_cost: bool = False,
+    prices: Prices | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Maximise `rule` over the inputs at which the target could still be sampled.
 
     The search for an optimum also starts beside `s x batch x d` seeds, by default the best rows.
-    With `is_per_cost`, a logarithmic rule is taken per cost of the target, where that varies.
+    With `prices`, a logarithmic rule is taken per price of the target, where that varies.
 
     Returns:
         The `batch x d` location of interest and the rule's value there, which is minus infinity
@@ -82,14 +83,14 @@ def locate(
     if not shuffle and state.posteriors.aims.has_optimum:
         seeds = _beside(state, _best_predicted_rows(state) if seeds is None else seeds)
 
+    def penalty(X: Tensor) -> Tensor:
+        # Where the target's cost varies, an input that it can still afford comes first.
+        cost = state.cost(state.at_target(X))
+        return _UNAFFORDABLE * (cost > state.budget) + (prices.log_effort(cost) if prices else 0.0)
+
     def score(X: Tensor) -> Tensor:
-        rows = state.at_target(X)
-        value = rule(X) + state.log_chance(rows)
-        if state.costs.table is None:
-            # Where the target's cost varies, an input that it can still afford comes first.
-            cost = state.cost(rows[..., 0, :])
-            value = value - _UNAFFORDABLE * (cost > state.budget) - is_per_cost * cost.log()
-        return value
+        value = rule(X) + state.log_chance(state.at_target(X))
+        return value if state.costs.table is not None else value - penalty(X[..., 0, :])
 
     X, values = state.maximize(
         score,
@@ -100,6 +101,7 @@ def locate(
         search=for_one_source(state.search),
         all_modes=shuffle,
         benefit=rule,
+        log_price=penalty,
     )
     chosen = values.argmax(0)
     if shuffle:

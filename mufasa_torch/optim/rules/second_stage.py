@@ -78,6 +78,7 @@ def best_offers(
         seeds=None if x_star is None else state.at_target(x_star).unsqueeze(0),
         samples=samples,
         benefit=log_benefit,
+        log_price=None if prices is None else lambda rows: prices.log_effort(state.cost(rows)),
         domains_compete=True,
     )
     X, values = (part.unflatten(0, (len(state.domains), -1)) for part in (X, values))

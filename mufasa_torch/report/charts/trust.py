@@ -144,8 +144,16 @@ def latent(review: Review, outcome: int) -> Chart:
     surrogate.require_target()
     model, correlations = surrogate.model, surrogate.diagnostics()["correlation"].tolist()
 
+    space, d = review.ledger.knobs.space, len(review.spec.inputs)
+    ends = zip(space.inputs[d:], space.encode(space.box()).T[d:], strict=True)
+    knobs = {
+        column: {low: f"{item.name} = {item.low:g}", high: f"{item.name} = {item.high:g}"}
+        for column, (item, (low, high)) in enumerate(ends, d)
+    }
+
     def panel(ax: Axes) -> None:
-        plot_latent_map(model, names=names, correlations=correlations, ax=ax)
+        plot_latent_map(model, names=names, correlations=correlations, knobs=knobs, ax=ax)
 
     caption = "The nearer two sources, the more alike the model finds their shapes."
+    caption += " A curve shows where a source goes as a knob is turned down." * bool(knobs)
     return Chart("How alike the sources are", [panel], caption, height=4.5)

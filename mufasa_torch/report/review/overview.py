@@ -33,7 +33,7 @@ class Review:
         told: The `n` runs of `observations`.
         points, sources, costs: Theirs, `n x d`, `n` and `n`.
         values: `n x outcomes`, NaN where one is missing and throughout a run that failed.
-        failed: `n` flags.
+        failed, target_runs: `n` flags; the latter for the target's runs at its target setting.
         surrogates: The model of each outcome.
         importance, surprises: Functions of an outcome's id.
         predictions: Likewise: the target's, over the part of `sample` where its runs work.
@@ -46,6 +46,7 @@ class Review:
         self.told = ledger.having("done", "failed")
         self.points = ledger.points(self.told)
         self.sources = np.array([run.source for run in self.told], dtype=int)
+        self.target_runs = np.array([run.is_target(self.spec) for run in self.told], dtype=bool)
         self.costs = np.array([run.cost for run in self.told], dtype=float)
         self.failed = np.array([run.status == "failed" for run in self.told], dtype=bool)
         nothing = (None,) * len(self.surrogates)
@@ -70,8 +71,9 @@ class Review:
         return all(each.has_model for each in self.surrogates)
 
     def rows(self, source: int, outcome: int) -> ndarray:
-        """The positions in `told` of a source's results."""
-        return np.flatnonzero((self.sources == source) & ~np.isnan(self.values[:, outcome]))
+        """The positions in `told` of a source's results; of the target's, at its target setting."""
+        own = self.target_runs if source == self.spec.target_id else self.sources == source
+        return np.flatnonzero(own & ~np.isnan(self.values[:, outcome]))
 
     def predicted_error(self, outcome: int) -> float:
         """The root mean square of the predictions' standard deviations."""

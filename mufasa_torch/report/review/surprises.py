@@ -84,7 +84,7 @@ def _judged(fit: Surrogate, rows: list[int]) -> list[Surprise]:
     mixture, count = judge.model.mixture(), len(fit.ledger.observed(fit.outcome))
     z, errors, _ = _left_out(judge)
     for run in suspects:
-        X = fit.planner.rows(fit.ledger.points([run]), run.source)
+        X = fit.planner.encoded([run])
         mean, variance = (each.item() for each in mixture.joint.moments(X, with_noise=True))
         y = np.array(run.value(fit.outcome))
         miss = abs(judge.warped(y, run.source) - mean)

@@ -54,9 +54,9 @@ def pair_up(review: Review, source: int, outcome: int) -> Pairs:
     rows = rows[(inside | ~space.inside(review.points[rows])).all(axis=1)]
     if len(own) < 2 or not len(rows):
         return Pairs(np.empty(0), np.empty(0), np.empty(0, dtype=bool))
-    points = review.points[rows]
-    gaps, _ = KDTree(space.to_unit(review.points[own])).query(
-        space.to_unit(points), p=np.inf, distance_upper_bound=ROUNDING_TOLERANCE
+    points, taken = review.points[rows], ~np.isin(space.names, review.spec.sources[source].lacked)
+    gaps, _ = KDTree(space.to_unit(review.points[own])[:, taken]).query(
+        space.to_unit(points)[:, taken], p=np.inf, distance_upper_bound=ROUNDING_TOLERANCE
     )
     values = review.surrogates[outcome].of_source(points, source, alone=True)
     return Pairs(values, review.values[rows, outcome], np.isfinite(gaps))
@@ -87,7 +87,10 @@ def judge_source(review: Review, source: int, outcome: int, correlation: float) 
         fit.warped(pairs.own, source), fit.warped(pairs.target, target)
     )
     strength, bar = np.clip(abs(correlation), proven, most), _LOWEST_BAR
-    own_cost, target_cost = (review.costs[review.sources == at].mean() for at in (source, target))
+    own_cost, target_cost = (
+        review.costs[review.sources == source].mean(),
+        review.costs[review.target_runs].mean(),
+    )
     if review.spec.sources[source].available and review.spec.sources[target].available:
         bar = max(bar, needed_correlation(own_cost / target_cost if target_cost else 0.0))
     if proven >= bar or strength >= max(bar, _CREDIBLE):
