@@ -82,8 +82,9 @@ class Snapshot(Model):
         super().__init__()
         self.prior, self.structure, self.points = prior, prior.structure, data.points
         self.input_map, self.known_noise = transform, known_noise
-        self.prior_mean = outcome[0] + outcome[1] * prior.mean
-        self._scale = outcome[1] * prior.scale
+        self.prior_mean, self._scale = torch.broadcast_tensors(
+            outcome[0] + outcome[1] * prior.mean, outcome[1] * prior.scale
+        )
         self._noise = prior.noise() + known_noise / prior.scale.square()
 
         scale = data.points.take(prior.scale)
