@@ -68,9 +68,9 @@ def plot_latent_map(
         label.set(color=style.color, fontsize="small", bbox=_LABEL_BOX)
         labels.append(label)
 
-    drawn = [positions]
+    drawn, structure = [positions], getattr(model, "structure", None)
     for source, style in source_styles(model.sources, model.target_source, names).items():
-        for knob in model.structure.knobs_of(source).values():
+        for knob in structure.knobs_of(source).values() if structure else ():
             ends = {end: f"column {knob.column} = {end:g}" for end in (knob.low, knob.high)}
             marks = {
                 x: text

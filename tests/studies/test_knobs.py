@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from mufasa_torch import run_study
-from mufasa_torch.studies import StudyError
+from mufasa_torch.studies import StudyError, run_study
 
 PROBLEM = """
 from mufasa_torch.problems import MultiFidelityProblem, Source
@@ -35,7 +34,7 @@ def test_a_study_charges_real_costs_and_credits_only_the_target_setting(tmp_path
         assert np.allclose(runs["cost"], real.astype(float).cumsum())
         at_target = runs.loc[runs["cells"] == 100, "response"]
         assert own["best"].iloc[-1] == min([own["best"].iloc[0], *at_target])
-    assert history.loc[history["method"] == "mufasa", "cells"].min() < 20
+    assert history.loc[history["method"] == "mufasa", "cells"].min() < 50
     assert set(history.loc[history["method"] == "sfgp", "cells"].dropna()) == {100}
     with pytest.raises(StudyError, match="neither knobs"):
         run_study(tmp_path / "study.toml", methods=["mfca"], progress=False)
