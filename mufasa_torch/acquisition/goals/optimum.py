@@ -222,6 +222,9 @@ class LogBenefitPerCost(SecondStage):
         """What cheap `r x batch x 1 x (d+1)` rows tell about `(r) x batch x 1 x d` inputs."""
         outlook, posteriors = self.outlook, self.outlook.posteriors
         mean, std, share = outlook.ahead.shares(x, X)
+        # Eq. 19 holds the mean fixed, so it grows with the share of the variance. But a run changes
+        # the target's next input by moving the mean, which goes with the root of that share.
+        share = share.clamp_min(1e-300).sqrt()
         log_worth = posteriors.aims.log_worth(mean, std, outlook.predicted, share)
         log_worth = log_worth + logsigmoid(-posteriors.log_odds)
         return log_worth.masked_fill(~posteriors.is_given(X), -1e300).logsumexp(-1)
