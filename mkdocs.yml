@@ -25,6 +25,7 @@ nav:
           - extending.md
       - Campaigns:
           - campaigns.md
+          - knobs.md
           - goals.md
           - constraints.md
           - bad-results.md

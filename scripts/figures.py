@@ -38,7 +38,7 @@ def photograph(report: Path) -> None:
     flags += ["--disable-component-update", f"--user-data-dir={report.parent / 'profile'}"]
     if hasattr(os, "geteuid") and os.geteuid() == 0:
         flags.append("--no-sandbox")  # Chromium refuses to start as root otherwise.
-    flags += ["--window-size=1000,1000", f"--screenshot={report.with_suffix('.png')}"]
+    flags += ["--window-size=1000,936", f"--screenshot={report.with_suffix('.png')}"]
     subprocess.run(["chromium", *flags, report.as_uri()], check=True, capture_output=True)
 
 
