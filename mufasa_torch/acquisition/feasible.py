@@ -35,7 +35,8 @@ class _OfSeveralOutcomes(AcquisitionFunction):
         self.structure = models[0].structure
         self.aims = Aims(len(models), goal, outcome_constraints, ref_point)
         if not self.aims.has_optimum:
-            raise DataError('An improvement needs `goal` "minimize" or "maximize", not "fit".')
+            goal = self.aims.goal
+            raise DataError(f'An improvement needs `goal` "minimize" or "maximize", not "{goal}".')
         self.table = OutcomeTable.of(models)
         with torch.no_grad():
             is_target = self.structure.is_target(self.table.X)

@@ -1,6 +1,7 @@
 """The default rule's second stage for a goal that concerns the whole domain."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -49,9 +50,14 @@ class LogIntegratedBenefitPerCost(SecondStage):
         remaining_budget: Any = None,
         remaining_iterations: Any = None,
     ) -> None:
+        limits = {
+            "remaining_budget": remaining_budget,
+            "remaining_iterations": remaining_iterations,
+        }
+        rebuild = partial(type(self), model, target_X, costs, goal, threshold=threshold, **limits)
         if not isinstance(model, Posteriors):
             model = read_posteriors(model, goal, X_pending, costs, threshold=threshold)
-        super().__init__(model.members[0])
+        super().__init__(model, X_pending, rebuild)
         self.posteriors, aims = model, model.aims
         if aims.has_optimum:
             raise DataError(f"`goal` must be one of {list(GLOBAL_GOALS)}, but is {goal!r}.")

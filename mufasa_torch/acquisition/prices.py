@@ -11,9 +11,10 @@ from mufasa_torch.models.ensemble.single_fidelity import FEWEST_ROWS, PRIOR_LOG_
 from mufasa_torch.numerics.device import constant
 from mufasa_torch.utils.costs import Costs
 
-# All in runs of the target. Under full trust the cheap sources start with the first amount, and
-# earn the second with each run of the target. Both shrink with the square of the trust.
-_FIRST_CREDIT, _EARNED_CREDIT = 5.0, 1.0
+# All in runs of the target. Under full trust the cheap sources start with the first amount times
+# the root of the number of inputs, and earn the second with each run of the target. Both shrink
+# with the square of the trust.
+_FIRST_CREDIT, _EARNED_CREDIT = 2.8, 1.0
 # An overdraft multiplies their price by `exp(rate * overdraft)`. Beyond the most it is written
 # off, or a table of old cheap runs would bar new ones for ever.
 _OVERDRAFT_RATE, _MOST_OVERDRAFT = 4.0, 1.0
@@ -70,9 +71,8 @@ class Prices:
         count = posteriors.is_target.sum(-1)
         log_odds = posteriors.log_odds.amin(-1).where(count >= FEWEST_ROWS, PRIOR_LOG_ODDS)
         trust = (-log_odds).sigmoid().square().unsqueeze(-1)
-        balance = trust * _FIRST_CREDIT + (trust * _EARNED_CREDIT).where(is_target, -spent).cumsum(
-            -1
-        )
+        first = trust * _FIRST_CREDIT * math.sqrt(posteriors.inputs.shape[-1])
+        balance = first + (trust * _EARNED_CREDIT).where(is_target, -spent).cumsum(-1)
         written_off = (-balance.amin(-1) - _MOST_OVERDRAFT).relu()
         self.overdraft = (-balance[..., -1] - written_off).relu()
 

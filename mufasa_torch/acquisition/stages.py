@@ -1,11 +1,12 @@
 """What the default rule's acquisition modules share: their arguments, and the price of a row."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.exceptions import UnsupportedError
 from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -46,24 +47,56 @@ def read_prices(posteriors: Posteriors, costs: CostsOption, budget: Any, iterati
     )
 
 
-class SecondStage(AcquisitionFunction):
-    """The logarithm of a row's benefit over its price."""
+class Stage(AcquisitionFunction):
+    """A logarithmic score of single rows, whose posteriors hold the pending rows.
+
+    Args:
+        posteriors: Those that it reads.
+        X_pending: The rows that they hold as pending.
+        rebuild: Gives the same stage for another `X_pending`.
+    """
 
     _log = True
+
+    def __init__(
+        self, posteriors: Posteriors, X_pending: Tensor | None, rebuild: Callable[..., "Stage"]
+    ) -> None:
+        super().__init__(posteriors.members[0])
+        self.X_pending, self._rebuild = X_pending, rebuild
+
+    def set_X_pending(self, X_pending: Tensor | None = None) -> None:
+        """Replace the `p x (d+1)` rows that are under way."""
+        pending = None if X_pending is None else X_pending.detach()
+        self.__dict__.update(self._rebuild(X_pending=pending).__dict__)
+
+    @abstractmethod
+    def score(self, X: Tensor) -> Tensor:
+        """Map `r x batch x 1 x k` rows to `r x batch` values."""
+
+    @t_batch_mode_transform(assert_output_shape=False)
+    def forward(self, X: Tensor) -> Tensor:
+        """Map `b x (model batch) x q x k` rows to `b x (model batch)` values.
+
+        The scores of `q` rows add up, which serves only to report a batch that was chosen in turn.
+        """
+        if X.shape[-2] > 1 and X.requires_grad:
+            raise UnsupportedError("This stage chooses one row at a time: pass `sequential=True`.")
+        batch_shape = self.model.batch_shape
+        shape = torch.broadcast_shapes(X.shape[:-2], batch_shape)
+        rows = X.expand(*shape, -1, -1).movedim(-2, 0).reshape(-1, *batch_shape, 1, X.shape[-1])
+        return self.score(rows).view(-1, *shape).logsumexp(0).to(X.dtype)
+
+
+class SecondStage(Stage):
+    """A row's benefit over its price. A row that cannot be paid for gets a very low value."""
+
     prices: Prices
 
     @abstractmethod
     def log_benefit(self, X: Tensor) -> Tensor:
-        """Map `b x (model batch) x 1 x (d+1)` rows to `b x (model batch)` values."""
+        """Map `r x batch x 1 x (d+1)` rows to `r x batch` values."""
 
-    @t_batch_mode_transform(expected_q=1)
-    def forward(self, X: Tensor) -> Tensor:
-        """The same, per price. A row that cannot be paid for gets a very low value."""
+    def score(self, X: Tensor) -> Tensor:
         rows = X.squeeze(-2)
-        value = self.log_benefit(_one_leading(X, self.prices)).view(rows.shape[:-1])
-        value = value.clamp_min(-_BARRED) - self.prices.log_price(rows)
-        return torch.where(self.prices.allows(rows), value, value - 2 * _BARRED).to(X.dtype)
-
-
-def _one_leading(X: Tensor, prices: Prices) -> Tensor:
-    return X.reshape(-1, *prices.overdraft.shape, *X.shape[-2:])
+        value = self.log_benefit(X).clamp_min(-_BARRED) - self.prices.log_price(rows)
+        return torch.where(self.prices.allows(rows), value, value - 2 * _BARRED)

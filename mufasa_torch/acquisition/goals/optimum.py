@@ -8,12 +8,11 @@ target earns its expected improvement. With several outcomes, the improvement is
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
-from botorch.acquisition import AcquisitionFunction
 from botorch.models.model import Model
-from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
@@ -22,7 +21,7 @@ from mufasa_torch.acquisition.closed_form import LogVarianceReduction
 from mufasa_torch.acquisition.combined import LogExpectedGain, LogWeightedReduction
 from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.acquisition.prices import Prices
-from mufasa_torch.acquisition.stages import SecondStage, read_posteriors, read_prices
+from mufasa_torch.acquisition.stages import SecondStage, Stage, read_posteriors, read_prices
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
 from mufasa_torch.utils.costs import CostsOption
 from mufasa_torch.utils.rows import without_source
@@ -77,6 +76,9 @@ class Outlook:
         is_inside = admits(inputs.movedim(-2, 0)).movedim(0, -1)
         is_incumbent = posteriors.is_target & is_met & is_inside
         self.is_first = ~is_incumbent.any(-1)
+        # Until a run beats a given reference point, a small gain is no sign of convergence.
+        counts = (merits[0] > reference.unsqueeze(-2)).all(-1) | (not aims.reference)
+        self._has_bar = (is_incumbent & counts).any(-1)
         self.confirmed = aims.cells(
             merits, is_incumbent, reference.expand(len(merits), *reference.shape)
         )
@@ -115,10 +117,10 @@ class Outlook:
             at, moved = aims.objectives[0], self._level + aims.signs(gain) * gain.unsqueeze(-1)
             most = (warp.inverse(moved) - warp.inverse(self._level)).abs()[..., at]
             own = own.minimum(most).where(warp.is_logarithm[..., at], own)
-        return own.masked_fill(self.is_first, math.inf)
+        return own.masked_fill(~self._has_bar, math.inf)
 
 
-class LogLookaheadImprovement(AcquisitionFunction):
+class LogLookaheadImprovement(Stage):
     """The default first stage: the improvement expected beyond the best predicted point.
 
     It needs no observation of the target. With constraints it is weighted by the chance of being
@@ -133,8 +135,6 @@ class LogLookaheadImprovement(AcquisitionFunction):
         >>> x_star, _ = optimize_acqf(acqf, bounds, q=1, num_restarts=8, raw_samples=256)
     """
 
-    _log = True
-
     def __init__(
         self,
         model: Model | Outlook,
@@ -144,14 +144,12 @@ class LogLookaheadImprovement(AcquisitionFunction):
         X_pending: Tensor | None = None,
     ) -> None:
         outlook = _read_outlook(model, goal, outcome_constraints, ref_point, X_pending)
-        super().__init__(outlook.ahead.members[0])
+        rebuild = partial(type(self), model, goal, outcome_constraints, ref_point)
+        super().__init__(outlook.ahead, X_pending, rebuild)
         self.guide = LogExpectedGain(outlook.ahead, outlook.predicted.unsqueeze(0))
 
-    @t_batch_mode_transform(expected_q=1)
-    def forward(self, X: Tensor) -> Tensor:
-        """Map `b x (model batch) x 1 x d` inputs to `b x (model batch)` values."""
-        inputs = X.reshape(-1, *self.model.batch_shape, *X.shape[-2:])
-        return self.guide(inputs).view(X.shape[:-2]).to(X.dtype)
+    def score(self, X: Tensor) -> Tensor:
+        return self.guide(X)
 
 
 class LogBenefitPerCost(SecondStage):
@@ -188,7 +186,12 @@ class LogBenefitPerCost(SecondStage):
         remaining_iterations: Any = None,
     ) -> None:
         outlook = _read_outlook(model, goal, outcome_constraints, ref_point, X_pending, costs)
-        super().__init__(outlook.ahead.members[0])
+        limits = {
+            "remaining_budget": remaining_budget,
+            "remaining_iterations": remaining_iterations,
+        }
+        arguments = model, target_X, costs, goal, outcome_constraints, ref_point
+        super().__init__(outlook.ahead, X_pending, partial(type(self), *arguments, **limits))
         posteriors, structure = outlook.posteriors, outlook.posteriors.structure
         check_rows("target_X", target_X, structure.num_columns - 1, ", without the source")
         if target_X.shape[-2] != 1:
