@@ -44,6 +44,7 @@ class Problem:
         bounds: The `2 x d` domain.
         structure: The columns of a row: the sources, the categories and the knobs.
         costs, aims: The cost of a row, and what is wanted of the outcomes.
+        declared: The costs as they were given, where `costs` are learned.
         warps: The name of each outcome's warp; "auto" for one that is not listed.
         options, model_options, fit_options: Further keywords of `suggest`, the model and its `fit`.
     """
@@ -56,6 +57,7 @@ class Problem:
     options: Mapping[str, Any]
     model_options: Mapping[str, Any]
     fit_options: Mapping[str, Any]
+    declared: Costs | None = None
 
     @property
     def sources(self) -> tuple[int, ...]:
@@ -106,7 +108,9 @@ class Problem:
         learned = LearnedCosts(self.costs, self.structure, self._scaling, runs.X, runs.cost)
         if learned.is_as_declared:
             return self
-        return replace(self, costs=Costs(learned, self.structure.source_column))
+        return replace(
+            self, costs=Costs(learned, self.structure.source_column), declared=self.costs
+        )
 
     def check_model(self) -> None:
         """Refuse bad options of the model now, and not once the start design is paid for."""

@@ -15,7 +15,7 @@ from torch import Tensor
 from mufasa_torch.loop.problem import Allowance, Problem
 from mufasa_torch.loop.runs import Runs
 from mufasa_torch.optim.search.domain import Domain
-from mufasa_torch.optim.settings import at_full_fidelity
+from mufasa_torch.optim.settings import WORTH_TURNING_DOWN, at_full_fidelity
 from mufasa_torch.utils.designs import distance_to_nearest
 from mufasa_torch.utils.rows import with_source
 
@@ -25,8 +25,9 @@ OTHERS_SHARE = 0.1
 ITERATION_SHARE = 1 / 3
 # What the design of each other source may cost, in runs of the target.
 OTHERS_SPEND = 0.6
-# The design turns knobs down until a run costs this share of the target's, or else this far.
-TURNED_DOWN_COST, FARTHEST_TURN = 0.15, 0.75
+# The design takes the settings of knobs that are declared to cost between these shares of the
+# target's, where there are any. Since they stand for several sources, it spends twice as much there.
+SURVEY_SHARES = 0.2, 0.04
 # Where costs vary, it passes over points that cost this many times as much as the middle does.
 _DEAR = 1.5
 
@@ -135,12 +136,15 @@ class StartDesign:
         most_runs = ITERATION_SHARE * (allowance.iterations + len(self.runs) + len(self.pending))
 
         def size(source: int, sharing: int) -> int:
-            wanted = np.clip(OTHERS_SPEND * costs[self.target] / costs[source], 2, 2 * d + 2)
+            spend = OTHERS_SPEND * (2 if self.structure.knobs_of(self._id(source)) else 1)
+            wanted = np.clip(spend * costs[self.target] / costs[source], 2, 2 * d + 2)
             allowed = min(OTHERS_SHARE * budget / costs[source], most_runs) / sharing
             spare = self._spare(allowance, self.asked) / costs[source] / sharing
             return int(min(wanted, allowed, self.asked[source] + spare) + 1e-9)
 
         others = sorted(set(allowance.sources) - {self.target}, key=lambda s: (costs[s], s))
+        if costs.get(self.structure.turned_down, 0) > WORTH_TURNING_DOWN * costs[self.target]:
+            others.remove(self.structure.turned_down)
         while len(others) > 1 and size(others[-1], len(others)) < 2:
             others.pop()
         sizes = Counter({source: size(source, len(others)) for source in others})
@@ -166,13 +170,16 @@ class StartDesign:
         full = self.structure.at_full_fidelity(domain.clip(self.problem.bounds.mean(0)))
         far, (low, high) = full.clone(), domain.bounds
         far[knobs] = low.where(full - low >= high - full, high)[knobs]
-        turns = torch.linspace(0, 1, 65).to(full).unsqueeze(-1)
-        ray = domain.clip(torch.lerp(full, far, turns))
-        limit = TURNED_DOWN_COST * self.problem.costs.of_rows(self.structure.at_target(full))
-        is_cheap = self.problem.costs.of_rows(self._rows(kind, ray)) <= limit
-        near = ray[is_cheap if is_cheap.any() else turns[:, 0] >= FARTHEST_TURN][0]
+        ray = domain.clip(torch.lerp(full, far, torch.linspace(0, 1, 129).to(full).unsqueeze(-1)))
+        costs = self.problem.declared or self.problem.costs
+        shares = costs.of_rows(self._rows(kind, ray)) / costs.of_rows(
+            self.structure.at_target(full)
+        )
+        ends = [
+            ray[min(int((shares > each).cumprod(0).sum()), len(ray) - 1)] for each in SURVEY_SHARES
+        ]
         bounds = domain.bounds.clone()
-        bounds[:, knobs] = torch.stack([near, ray[-1]]).sort(dim=0).values[:, knobs]
+        bounds[:, knobs] = torch.stack(ends).sort(dim=0).values[:, knobs]
         return replace(domain, bounds=bounds)
 
     def _spare(self, left: Allowance, counts: Counter[int]) -> float:

@@ -14,7 +14,7 @@ from mufasa_torch.utils.rows import with_source
 
 # A knob's latent curve is `(gap / l_1, gap^BEND / l_2)`, with learned `l`. The first coordinate
 # moves evenly, and the second only at the far end, as the error of a coarse mesh does.
-BEND = 5
+BEND = 11
 # A smaller gap is the rounding of the target setting.
 NO_GAP = 1e-6
 

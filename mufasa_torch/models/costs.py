@@ -22,6 +22,8 @@ _LEVEL, _POWER = 4.0, 0.7
 _HYPOTHESES = tuple(product((0.03, 0.5, 2.0), (0.03, 0.2, 0.8), (0.02, 0.1, 0.4)))
 # The share of their variance that the sources have in common.
 _SHARED = 0.8
+# The declared cost and its power describe most of what a knob does, so its gap counts this little.
+_KNOB_WEIGHT = 0.3
 # The log odds that costs vary widely with the inputs, until some runs show that they do not.
 _ODDS_OF_SLOPES = 1.0
 # A cost is taken to lie this many standard deviations below its median, or one dear run could end
@@ -80,13 +82,15 @@ class LearnedCosts:
 
         hypotheses = X.new_tensor(_HYPOTHESES).square()
         slope, bend, noise = hypotheses.T[..., None, None]
-        covariance = self._covariance(self._x, self._source, self._power, slope, bend)
-        factor = torch.linalg.cholesky(covariance + noise * torch.eye(len(y)).to(y))
+        noise = noise * torch.eye(len(y)).to(y)
+        covariance = self._covariance(self._x, self._source, slope, bend)
+        factor = torch.linalg.cholesky(covariance + self._power @ self._power.T + noise)
         weights = torch.cholesky_solve(y.unsqueeze(-1), factor)[..., 0]
         loss = weights @ y / 2 + factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
         best = (loss - _ODDS_OF_SLOPES * (slope == slope.max()).flatten()).argmin()
         self._variances, self._weights = hypotheses[best, :2], weights[best]
-        self._whitener = torch.linalg.inv(factor[best]).T
+        of_inputs = self._covariance(self._x, self._source, *self._variances)
+        self._whitener = torch.linalg.cholesky(of_inputs + noise[best]).inverse().T
 
     @property
     def is_as_declared(self) -> bool:
@@ -96,22 +100,24 @@ class LearnedCosts:
         """The `... x q` costs of `... x q x (d+1)` rows."""
         cost = self._declared(X)
         x, source, power = self._features(X.reshape(-1, X.shape[-1]), cost.flatten().log())
-        (slope, bend), cross = self._variances, self._covariance(x, source, power, *self._variances)
-        variance = slope * x.square().sum(-1) + bend + _LEVEL**2 + (_POWER * power).square()
+        slope, bend = self._variances
+        cross = self._covariance(x, source, slope, bend)
+        # Only doubt about the inputs is a reason for hope: the target's setting cannot be chosen.
+        variance = slope * x.square().sum(-1) + bend + _LEVEL**2
         std = (variance - (cross @ self._whitener).square().sum(-1)).clamp_min(1e-12).sqrt()
-        log_ratio = cross @ self._weights + source @ self._level - _OPTIMISM * std
+        log_ratio = (cross + power @ self._power.T) @ self._weights - _OPTIMISM * std
+        log_ratio = log_ratio + source @ self._level
         return cost * (log_ratio * (source @ self._is_learned)).exp().view_as(cost)
 
     def _features(self, X: Tensor, guess: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         lower, upper = self._box
         points = EncodedRows.of((X - lower) / (upper - lower), self._structure)
-        return points.features(), points.source, guess - points.source @ self._usual
+        inputs, gaps = points.x.tensor_split([len(self._structure.continuous)], dim=-1)
+        x = points._replace(x=torch.cat([inputs, _KNOB_WEIGHT * gaps], dim=-1)).features()
+        return x, points.source, _POWER * points.source * (guess.unsqueeze(-1) - self._usual)
 
-    def _covariance(
-        self, x: Tensor, source: Tensor, power: Tensor, slope: Tensor, bend: Tensor
-    ) -> Tensor:
+    def _covariance(self, x: Tensor, source: Tensor, slope: Tensor, bend: Tensor) -> Tensor:
         inner, same = x @ self._x.T, source @ self._source.T
         squares = x.square().sum(-1, keepdim=True) + self._x.square().sum(-1) - 2 * inner
         shape = slope * inner + bend * (-squares * (2 / math.sqrt(x.shape[-1]))).exp()
-        own = _LEVEL**2 + _POWER**2 * power.unsqueeze(-1) * self._power
-        return shape * (_SHARED + (1 - _SHARED) * same) + own * same
+        return shape * (_SHARED + (1 - _SHARED) * same) + _LEVEL**2 * same

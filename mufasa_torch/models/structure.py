@@ -57,10 +57,11 @@ PRIORS = {
     "detail": StudentT(math.log(0.03), 2.0, 3.0),
     "noise": StudentT(math.log(1e-5), 0.7, 3.0),
 }
-# The medians that differ where there are knobs. The far end of a knob starts out about as near as
-# another source does. The second kernel, which is broad in the inputs, then carries the drift of
-# the level along the knob, as the offsets do between sources.
-_KNOB_LENGTHS = {"lengthscale": math.log(3.0), "discrepancy_lengthscale": 0.0}
+# The medians that differ where there are knobs; the lengths are for a gap and for its bend. A
+# knob starts out about as near as another source does, but for its far end, which is often too
+# coarse to be of use. The second kernel, which is broad in the inputs, carries the drift of the
+# level along the knob, as the offsets do between sources.
+_KNOB_LENGTHS = {"lengthscale": (3.0, 1.5), "discrepancy_lengthscale": (1.0, 1.0)}
 _DRIFT = math.log(0.3)
 
 LIMITS = {
@@ -197,5 +198,5 @@ class ModelStructure(Columns):
             prior = prior._replace(loc=_DRIFT)
         initial = [prior.loc if prior else 0.0] * size
         if kind in _KNOB_LENGTHS:
-            initial += [_KNOB_LENGTHS[kind]] * (2 * len(self.knobs))
+            initial += [math.log(each) for each in _KNOB_LENGTHS[kind] for _ in self.knobs]
         return Block(initial, LIMITS[kind], prior if "priors" in self.parts and initial else None)

@@ -13,6 +13,8 @@ from mufasa_torch.utils.checks import DataError
 
 # Each candidate of a pool is scored at about so many settings, the target's among them.
 _POOL_SETTINGS = 5
+# A run that costs more than this share of the target's might as well be one that counts as a result.
+WORTH_TURNING_DOWN = 0.5
 
 
 def check_settings(domain: Domain, structure: Columns) -> None:

@@ -26,7 +26,9 @@ def rows(*responses):
 @pytest.mark.parametrize("code", ["-999", "1e20"])
 def test_a_sentinel_in_a_file_gets_the_suggestion_of_a_failure(tmp_path, code):
     study, path = EXAMPLE / "study.toml", tmp_path / "runs.csv"
-    path.write_text((EXAMPLE / "runs.csv").read_text().replace("failed", code))
+    path.write_text(
+        (EXAMPLE / "runs.csv").read_text().replace("failed", code).replace("did not converge", "B")
+    )
     with pytest.warns(FileWarning, match=r"runs\.csv, row 16, column 'resistance': .* as failed"):
         assert read_runs(path, study).loc[16, "resistance"] == float(code)
     with pytest.warns(FileWarning, match=r"runs\.csv, row 16, column 'resistance'") as caught:

@@ -18,7 +18,7 @@ from mufasa_torch.optim.rules.first_stage import locate
 from mufasa_torch.optim.rules.paper import Decision, Locate, because, reference_points
 from mufasa_torch.optim.rules.second_stage import Offers, best_offers
 from mufasa_torch.optim.search.domain import Domain
-from mufasa_torch.optim.settings import at_full_fidelity
+from mufasa_torch.optim.settings import WORTH_TURNING_DOWN, at_full_fidelity
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
@@ -106,10 +106,15 @@ def _cheap_offers(ahead: StepState, stage: LogBenefitPerCost, is_screening: bool
     def own_worth(X: Tensor) -> Tensor:
         return stage.log_worth(without_source(X, column), X)
 
-    if is_screening:
-        return best_offers(ahead, own_worth, x_star, stage.prices)
-    rows, found = best_offers(ahead, stage.cheap_guide(), x_star, stage.prices)
-    return Offers(rows, _scored(ahead, stage, rows).masked_fill(found.isinf(), -math.inf))
+    guide = own_worth if is_screening else stage.cheap_guide()
+    rows, found = best_offers(ahead, guide, x_star, stage.prices)
+    is_closed, structure = found.isinf(), ahead.structure
+    if structure.turned_down in ahead.domains:
+        full = ahead.cost(ahead.at_target(without_source(rows, column)))
+        is_dear = ahead.cost(rows) > WORTH_TURNING_DOWN * full
+        is_closed |= is_dear & (rows[..., column] == structure.target)
+    scores = found if is_screening else _scored(ahead, stage, rows)
+    return Offers(rows, scores.masked_fill(is_closed, -math.inf))
 
 
 def _target_offer(
