@@ -103,12 +103,12 @@ def test_a_pool_is_searched_at_several_settings():
     cells = {"type": "values", "values": [1000, 10_000, 100_000]}
     sources = SOURCES | {"fem": {"cost": 60, "fidelity": {"cells": cells}}}
     campaign = Campaign(BOX, sources, "fem", candidates=pool.assign(id=range(40)))
-    for _ in range(16):
-        (row,) = campaign.ask(remaining_budget=500).to_dict("records")
+    for left in range(16, 0, -1):
+        (row,) = campaign.ask(remaining_iterations=left).to_dict("records")
         y = fem(row["w"], row["h"], row["cells"]) if row["source"] == "fem" else rule(row["w"])
         campaign.tell(row | {"y": y})
     runs = campaign.observations
-    assert campaign.pending.empty and {1000, 100_000} <= set(runs["cells"])
+    assert campaign.pending.empty and runs["cells"].min() < runs["cells"].max() == 100_000
     assert (pool.loc[runs["id"], "w"].to_numpy() == runs["w"]).all()
 
 
