@@ -141,6 +141,9 @@ class Campaign(Findings):
                 a column of results for each source. Several outcomes have a column each. An empty
                 one beside others was not measured: write "failed" or "pending" where that is meant.
                 Only a failure tells the search where to keep out.
+
+        Example:
+            >>> campaign.tell([{"x": 0.3, "source": "fine", "y": 1.7, "cost": 12.5}])
         """
         self._ledger.add(table, pending=False)
 
@@ -168,6 +171,10 @@ class Campaign(Findings):
 
         Raises:
             NoCandidateError: If not one run is left to ask for.
+
+        Example:
+            >>> asked = campaign.ask(2, remaining_budget=80)
+            >>> campaign.tell(asked.assign(y=[1.7, 2.4]))
         """
         check_limit(whole_number(q, "q", minimum=1), MAX_BATCH, "runs in one batch")
         iterations = math.inf
@@ -264,6 +271,9 @@ class Campaign(Findings):
 
         Returns:
             The rows that this call added to `observations`.
+
+        Example:
+            >>> campaign.run({"fine": fine_mesh}, budget=100, checkpoint="part.json")
         """
         check_tolerance(tolerance)
         runner = Runner(

@@ -16,17 +16,16 @@ from mufasa_torch.campaign.curves import finished_runs
 from mufasa_torch.campaign.gaps import FAILED, NOT_MEASURED, PENDING
 from mufasa_torch.campaign.knobs import Knobs
 from mufasa_torch.campaign.limits import MAX_EXACT_RUNS, MAX_RUN_CELLS, MAX_RUNS, check_limit
+from mufasa_torch.campaign.listing import as_table, news_of_outside, news_of_unmatched
 from mufasa_torch.campaign.matching import COARSEST_ROUNDING, distances, pair
 from mufasa_torch.campaign.pool import Pool
-from mufasa_torch.campaign.record import Run, Status, runs_of, status_columns
+from mufasa_torch.campaign.record import Run, Status, runs_of
 from mufasa_torch.campaign.results import tidy_runs
-from mufasa_torch.campaign.screening import as_told, is_wild, news_of_wild, screened
+from mufasa_torch.campaign.screening import news_of_wild, screened
 from mufasa_torch.campaign.space import Point, Space
 from mufasa_torch.campaign.specs import Setting, Spec
 from mufasa_torch.campaign.tables import Table, positions
-from mufasa_torch.campaign.wording import cell, joined
 from mufasa_torch.execution.outcome import Outcome
-from mufasa_torch.io.problems import first_lines
 
 
 class Ledger:
@@ -239,8 +238,8 @@ class Ledger:
         self.check_room(runs)
         after = screened(self.space, runs)
         news = [
-            self._outside(frame, rows),
-            self._unmatched({frame.index[at]: plan for at, plan in resembled.items()}),
+            news_of_outside(self, frame, rows),
+            news_of_unmatched(self, {frame.index[at]: plan for at, plan in resembled.items()}),
             news_of_wild(self.spec, self.space, self.runs, after, places),
         ]
         for text in filter(None, news):
@@ -269,34 +268,7 @@ class Ledger:
         )
 
     def frame(self, runs: Sequence[Run], *, results: bool) -> pd.DataFrame:
-        """A table of `runs`: inputs, knobs, the source, optionally the results, then the labels."""
-        columns: dict[str, Any] = self.space.columns([run.point for run in runs])
-        given = list(map(self.arguments, runs)) if self.spec.optional_names else []
-        for name in self.spec.optional_names:
-            columns[name] = [each.get(name, math.nan) for each in given]
-        columns["source"] = pd.Series(
-            [self.spec.sources[run.source].name for run in runs], dtype=str
-        )
-        if results:
-            for at, name in enumerate(self.spec.outcomes):
-                columns[name] = np.array([as_told(run).value(at) for run in runs], dtype=float)
-            columns["cost"] = np.array([run.cost for run in runs], dtype=float)
-            if any(run.noise is not None for run in runs):
-                columns["noise"] = np.array([run.noise for run in runs], dtype=float)
-            columns["failed"] = np.array([run.status == "failed" for run in runs], dtype=bool)
-            if columns["failed"].any() or any(map(is_wild, runs)):
-                columns["failure_reason"] = [run.failure_reason for run in runs]
-            columns |= status_columns(self.spec.outcomes, list(map(as_told, runs)))
-        labels = [
-            *(self.pool.labels if self.pool else ()),
-            *(n for run in runs for n in run.labels),
-        ]
-        for name in dict.fromkeys(labels):
-            # A run may keep as a label the value of a knob that only another source still has.
-            own = columns.get(name) if name in self.spec.knob_names else None
-            cells = zip(runs, own or [None] * len(runs), strict=True)
-            columns[name] = [run.labels.get(name, cell) for run, cell in cells]
-        return pd.DataFrame(columns)
+        return as_table(self, runs, results=results)
 
     def _tidy(self, table: Table, *, pending: bool) -> pd.DataFrame:
         own_columns = self.pool.labels if self.pool else ()
@@ -358,28 +330,3 @@ class Ledger:
         )
         candidate = plan.candidate if is_kept else next(iter(candidates), None)
         return self._at_candidate(plan.answered_by(row), candidate)
-
-    def _unmatched(self, resembled: dict[Any, Run]) -> str:
-        lines = []
-        for label, plan in resembled.items():
-            named = self.arguments(plan).items()
-            settings = joined(f"{name} = {cell(value)}" for name, value in named)
-            lines.append(
-                f"Row {label} is recorded, but could not be matched to the similar run at "
-                f"{settings}, which stays pending. If that was its plan, withdraw it."
-            )
-        return first_lines(lines)
-
-    def _outside(self, frame: pd.DataFrame, rows: list[Run]) -> str:
-        points = self.points(rows)
-        # A retired category is no slip: the study says that runs may have it.
-        levels = list(self.space.cat_levels)
-        points[:, levels] = np.minimum(points[:, levels], self.space.box()[1, levels])
-        outside = np.flatnonzero(~self.space.allows(points) & ~self.allows(rows))
-        if not len(outside):
-            return ""
-        others = f", as are {len(outside) - 1} more outside the bounds" * (len(outside) > 1)
-        return (
-            f"Row {frame.index[outside[0]]}{self.space.objection(points[outside[0]])}. "
-            f"The row is used all the same{others}."
-        )

@@ -21,6 +21,7 @@ from mufasa_torch.loop.engine import Engine, Proposal
 from mufasa_torch.loop.problem import Allowance, Problem
 from mufasa_torch.loop.recommend import Advisor
 from mufasa_torch.loop.replicate import Replicate
+from mufasa_torch.loop.told import read_told, unanswered
 from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.costs import read_costs
 from mufasa_torch.models.knobs import Fidelities, SourceInputs, with_knobs
@@ -33,8 +34,6 @@ from mufasa_torch.utils.costs import CostsOption
 # The keywords of `suggest` that the loop fills in itself.
 _OWN_OPTIONS = {"model", "q", "X_pending", "X_failed", "source_feature"}
 _OWN_OPTIONS |= {"remaining_budget", "remaining_iterations"}
-# A told row answers a pending one within this share of each input's range.
-_ROUNDING = 1e-3
 
 
 class MuFASa:
@@ -197,7 +196,7 @@ class MuFASa:
                 earlier rows of a learning curve cost 0, and come just before its last.
         """
         problem, is_first = self.engine.problem, not any(len(r.runs) for r in self.replicates)
-        X, Y, Yvar, cost = self._read(X, Y, Yvar, cost, is_first)
+        X, Y, Yvar, cost = read_told(problem, self.batch_shape, X, Y, Yvar, cost, is_first)
         told = []
         for each, *parts in zip(self.replicates, X, Y, Yvar, cost, strict=True):
             x, y, variance, paid = (part[~parts[0].isnan().all(-1)] for part in parts)
@@ -212,7 +211,7 @@ class MuFASa:
         self.engine.problem = self._with_outcomes(Y.shape[-1])
         for each, (x, runs) in zip(self.replicates, told, strict=True):
             if len(x) or is_first:
-                each.runs, each.pending = runs, self._unanswered(each.pending, x)
+                each.runs, each.pending = runs, unanswered(problem, each.pending, x)
 
     def run(self, evaluate: Callable[[Tensor], Any], q: int = 1) -> "MuFASa":
         """Ask, evaluate and tell until the budget or the iterations are used up, or the stop.
@@ -306,39 +305,11 @@ class MuFASa:
                 allowances[each] = left
         return allowances
 
-    def _read(
-        self, X: Tensor, Y: Tensor, Yvar: Tensor | None, cost: Tensor | None, is_first: bool
-    ) -> list[Tensor]:
-        """The arguments of `tell`, checked, with one leading dimension of replicates."""
-        problem, count = self.engine.problem, self.engine.problem.aims.count
-        width = problem.bounds.shape[-1] + 1
-        if X.dim() < 2 or X.shape[:-2] != self.batch_shape or X.shape[-1] != width:
-            wanted = " x ".join(map(str, (*self.batch_shape, "q", width)))
-            raise ShapeError(f"`X` must have shape {wanted}, but has {tuple(X.shape)}.")
-        m = max(Y.shape[-1], count) if is_first and Y.dim() == X.dim() else count
-        Yvar = torch.full_like(Y, math.nan, dtype=torch.float64) if Yvar is None else Yvar
-        cost = torch.full_like(X[..., 0], math.nan) if cost is None else cost
-        for name, given, last in (("Y", Y, [m]), ("Yvar", Yvar, [m]), ("cost", cost, [])):
-            if given.shape != (shape := (*X.shape[:-1], *last)):
-                raise ShapeError(f"`{name}` must have shape {shape}, but has {tuple(given.shape)}.")
-            if name != "Y" and ((given < 0) | given.isinf()).any():
-                raise DataError(f"`{name}` must be finite and not negative, or NaN.")
-        parts = (part.detach().to(problem.bounds) for part in (X, Y, Yvar, cost))
-        return [part if self.batch_shape else part[None] for part in parts]
-
     def _with_outcomes(self, count: int) -> Problem:
         problem, warp = self.engine.problem, self._warp
         aims = Aims(count, **problem.aims.among(range(count)) | {"goal": self._goal})
         warps = warp if isinstance(warp, Mapping) else dict.fromkeys(range(count), warp)
         return replace(problem, aims=aims, warps=warps)
-
-    def _unanswered(self, pending: Tensor, told: Tensor) -> Tensor:
-        unit = self.engine.problem.to_unit
-        for row in told if len(pending) else ():
-            gaps = (unit(pending) - unit(row)).abs().amax(-1) + (pending[:, -1] != row[-1])
-            if len(gaps) and gaps.min() <= _ROUNDING:
-                pending = pending[torch.arange(len(gaps), device=gaps.device) != gaps.argmin()]
-        return pending
 
     def _require_results(self) -> None:
         problem = self.engine.problem

@@ -26,7 +26,7 @@ ITERATION_SHARE = 1 / 3
 # What the design of each other source may cost, in runs of the target.
 OTHERS_SPEND = 0.6
 # The design takes the settings of knobs that are declared to cost between these shares of the
-# target's, where there are any. Since they stand for several sources, it spends twice as much there.
+# target's, where there are any. They stand for several sources, so it spends twice as much there.
 SURVEY_SHARES = 0.2, 0.04
 # Where costs vary, it passes over points that cost this many times as much as the middle does.
 _DEAR = 1.5

@@ -63,6 +63,10 @@ PRIORS = {
 # level along the knob, as the offsets do between sources.
 _KNOB_LENGTHS = {"lengthscale": (3.0, 1.5), "discrepancy_lengthscale": (1.0, 1.0)}
 _DRIFT = math.log(0.3)
+# Where no cheap source takes an input, the shape that they share with the target starts out flat in
+# it, and the target's discrepancy carries its effect: these factors on the lengths, and this size.
+_UNSHARED_LENGTHS = {"lengthscale": 100.0, "discrepancy_lengthscale": 0.5}
+_UNSHARED_DISCREPANCY = math.log(0.5)
 
 LIMITS = {
     "mean": (-1e6, 1e6),
@@ -190,6 +194,14 @@ class ModelStructure(Columns):
         values = ((read(name, block),) * len(block.initial) for name, block in self.blocks.items())
         return constant(tuple(chain(*values)), like)
 
+    @cached_property
+    def _unshared(self) -> list[int]:
+        """The positions in `continuous` of the inputs that only the target's own rows have."""
+        if not (self.cheap and {"priors", "discrepancy"} <= self.parts):
+            return []
+        lacked = [dict(self.lacked).get(self.sources.ids[at], ()) for at in self.cheap]
+        return [at for at, c in enumerate(self.continuous) if all(c in each for each in lacked)]
+
     def _block(self, kind: str, size: int) -> Block:
         prior = PRIORS.get(kind)
         if prior is not None and kind.endswith("lengthscale"):
@@ -197,6 +209,10 @@ class ModelStructure(Columns):
         if prior is not None and kind == "shared_discrepancy" and self.knobs:
             prior = prior._replace(loc=_DRIFT)
         initial = [prior.loc if prior else 0.0] * size
+        if kind == "discrepancy" and self._unshared:
+            initial[self.sources.reference] = _UNSHARED_DISCREPANCY
         if kind in _KNOB_LENGTHS:
+            for at in self._unshared if size else ():
+                initial[at] += math.log(_UNSHARED_LENGTHS[kind])
             initial += [math.log(each) for each in _KNOB_LENGTHS[kind] for _ in self.knobs]
         return Block(initial, LIMITS[kind], prior if "priors" in self.parts and initial else None)

@@ -13,7 +13,7 @@ from mufasa_torch.utils.checks import DataError
 
 # Each candidate of a pool is scored at about so many settings, the target's among them.
 _POOL_SETTINGS = 5
-# A run that costs more than this share of the target's might as well be one that counts as a result.
+# A run that costs more than this share of the target's might as well be one that counts.
 WORTH_TURNING_DOWN = 0.5
 
 
