@@ -143,7 +143,11 @@ class Runner:
         left = self._allowance()
         for run in self.ledger.having("pending"):
             can_run = run.source in left.sources and run not in self.in_flight
-            if can_run and left.iterations >= 1 and self._expected([run]) <= left.budget:
+            if (
+                can_run
+                and left.iterations >= 1
+                and self.planner.expected_costs([run])[0] <= left.budget
+            ):
                 return run
         if left.iterations < 1 or left.budget <= 0 or self._is_confirmed(left):
             return None
@@ -162,12 +166,12 @@ class Runner:
     def _allowance(self) -> Allowance:
         """What is left, if the runs under way cost what the finished ones lead one to expect."""
         sources = tuple(each for each in self.evaluators if not self.health.is_given_up(each))
-        overrun = self._expected([*self.in_flight]) - math.fsum(run.cost for run in self.in_flight)
+        # One that fails tells no cost, and is booked as declared. So none counts as less than that.
+        runs = list(self.in_flight)
+        pairs = zip(runs, self.planner.expected_costs(runs), strict=True)
+        overrun = math.fsum(max(expected - run.cost, 0.0) for run, expected in pairs)
         limits = Allowance(sources, self.budget - overrun, self.max_iterations)
         return limits.after([*self.started.values()])
-
-    def _expected(self, runs: Sequence[Run]) -> float:
-        return math.fsum(self.planner.expected_costs(runs))
 
     def _is_confirmed(self, left: Allowance) -> bool:
         if not self.started:
