@@ -34,7 +34,8 @@ def plot_latent_map(
     """Draw the sources in the latent plane, each labelled with its correlation with the target.
 
     Only distances mean anything: the nearer two sources, the more alike the model finds them.
-    Each knob is a curve, which ends at its source's position at the target setting.
+    Each knob is a curve, which ends at its source's position at the target setting. Its
+    direction means nothing, and so neither does its distance from another source or curve.
 
     Args:
         model: A fitted model.
@@ -83,7 +84,10 @@ def plot_latent_map(
             curve = model.latent_curve(settings, knob.column).reshape(-1, len(settings), 2)[
                 replicate
             ]
-            drawn.append(positions[model.sources.index(source)] + curve.numpy(force=True))
+            # A knob has a plane of its own. It is drawn leading outwards, up or down by turns.
+            outwards = np.sign(knob.low + knob.high - 2 * knob.target) or 1.0
+            offsets = curve.numpy(force=True) * outwards * [1, (-1) ** len(drawn)]
+            drawn.append(positions[model.sources.index(source)] + offsets)
             ax.plot(*drawn[-1][:_CURVE_POINTS].T, color=style.color, lw=1.5)
             for place, text in zip(drawn[-1][_CURVE_POINTS:], marks.values(), strict=True):
                 ax.plot(*place, ".", color=style.color)

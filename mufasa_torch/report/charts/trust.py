@@ -155,5 +155,6 @@ def latent(review: Review, outcome: int) -> Chart:
         plot_latent_map(model, names=names, correlations=correlations, knobs=knobs, ax=ax)
 
     caption = "The nearer two sources, the more alike the model finds their shapes."
-    caption += " A curve shows where a source goes as a knob is turned down." * bool(knobs)
+    if knobs:
+        caption += " A curve shows how far a knob takes its source; its direction means nothing."
     return Chart("How alike the sources are", [panel], caption, height=4.5)
