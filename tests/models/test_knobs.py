@@ -162,3 +162,13 @@ def test_costs_are_learned_over_inputs_and_settings_from_a_wrong_guess(mixed):
     new = torch.cat([torch.lerp(*bounds, uniform(50, 3, seed=4)), X.new_zeros(50, 1)], dim=-1)
     assert (learned(new) / truth(new)).log().abs().max() < 0.15
     assert learned(X[1::2]).eq(0.1).all()  # That source has told none.
+
+
+def test_the_ensemble_learns_from_the_target_what_the_cheap_source_lacks():
+    X = torch.cat([uniform(50, 2), (torch.arange(50.0) >= 10).unsqueeze(-1)], dim=-1)
+    Y = torch.sin(9 * X[:, :1]) + 2 * X[:, 1:2] * (1 - X[:, 2:])
+    model = MultiFidelityEnsemble(X, Y, source_inputs={1: [0]}, warp="none").fit()
+    x = uniform(40, 2, seed=1)
+    members = model.mixture().marginals(model.target_model().with_source(x)).mean
+    errors = members - (torch.sin(9 * x[:, :1]) + 2 * x[:, 1:])
+    assert errors[:, 0].std() < 0.1 and errors[:, 2:].mean(-1).std() < 0.1

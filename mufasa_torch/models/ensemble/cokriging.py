@@ -174,7 +174,10 @@ class CoKrigingDraws:
         seen = [view.project(with_source(without_source(X, column), s, column)) for s in self._ids]
         mean = torch.stack(list(map(view.projected_mean, seen)), dim=-1)
         mean = (mean - self._centres) / self._spreads * self._is_usable.unsqueeze(-2)
-        return _Rows(seen[0].points.features(), mean, seen)
+        points = seen[0].points
+        if view.structure.lacked:  # A source sees only its own inputs, and the target all.
+            points = view.encode(view.structure.at_target(without_source(X, column)))
+        return _Rows(points.features(), mean, seen)
 
     def _pairs(self, rows: _Rows, others: _Rows) -> _Pairs:
         """Each of `rows` with each of `others`, which change fastest."""

@@ -164,7 +164,9 @@ def judge_warps(
             judgement = Judgement(each, warps, log_weight, bank, columns)
             if len(ids) > 1:
                 best = judgement.best
-                mean = bank.mean(x, columns, int(log_weight[:, best].argmax()), best)
+                # A source says the same everywhere along an input that it lacks, or never varied.
+                seen = x.where(x[rows].std(0) > 0, x[rows[0]])
+                mean = bank.mean(seen, columns, int(log_weight[:, best].argmax()), best)
                 mean = (mean - versions[:, best].mean()) / versions[:, best].std()
                 trend = torch.column_stack([trend, mean])
         yield judgement
