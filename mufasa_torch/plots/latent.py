@@ -33,7 +33,8 @@ def plot_latent_map(
 ) -> Axes:
     """Draw the sources in the latent plane, each labelled with its correlation with the target.
 
-    Only distances mean anything: the nearer two sources, the more alike the model finds them.
+    Only distances mean anything: the nearer two sources, the more alike the model finds them,
+    apart from their noise and what each alone has. So judge a source by its `correlations`.
     Each knob is a curve, which ends at its source's position at the target setting. Its
     direction means nothing, and so neither does its distance from another source or curve.
 
