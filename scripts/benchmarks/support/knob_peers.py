@@ -2,8 +2,6 @@
 
 import numpy as np
 import torch
-from botorch.acquisition import InverseCostWeightedUtility, qMultiFidelityKnowledgeGradient
-from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.cost import AffineFidelityCostModel
@@ -11,7 +9,7 @@ from botorch.optim import optimize_acqf
 from gpytorch.mlls import ExactMarginalLogLikelihood
 
 from support.knob_tasks import Meter
-from support.knowledge_gradient import BATCH_SIZE, START_SIZE, Effort, best_mean
+from support.knowledge_gradient import BATCH_SIZE, START_SIZE, Effort, best_mean, knowledge_gradient
 from support.regret import BUDGET
 
 
@@ -69,13 +67,7 @@ def with_knowledge_gradient(meter: Meter, seed: int, effort: Effort) -> None:
         if not is_open:
             meter(best[0].numpy(), 1.0)
             return
-        acqf = qMultiFidelityKnowledgeGradient(
-            model,
-            num_fantasies=effort.fantasies,
-            current_value=value,
-            cost_aware_utility=InverseCostWeightedUtility(prices),
-            project=lambda rows: project_to_target_fidelity(rows, {d: 1.0}, d + 1),
-        )
+        acqf = knowledge_gradient(model, value, prices, effort)
         options = {"batch_limit": 5, "maxiter": effort.iterations} | effort.inner_search
         rows = optimize_acqf(acqf, cube, BATCH_SIZE, effort.restarts, effort.raw_samples, options)[
             0

@@ -20,6 +20,7 @@ from botorch.acquisition.utils import project_to_target_fidelity
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskMultiFidelityGP
 from botorch.models.deterministic import GenericDeterministicModel
+from botorch.models.model import Model
 from botorch.optim import optimize_acqf, optimize_acqf_mixed
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from numpy import ndarray
@@ -62,6 +63,20 @@ def best_mean(model: SingleTaskMultiFidelityGP, d: int) -> tuple[Tensor, Tensor]
     return optimize_acqf(mean, _cube(d), q=1, num_restarts=10, raw_samples=1024, options=options)
 
 
+def knowledge_gradient(
+    model: SingleTaskMultiFidelityGP, value: Tensor, cost_model: Model, effort: Effort
+) -> qMultiFidelityKnowledgeGradient:
+    """The gain over `value` at the target, per cost. The last column is the fidelity."""
+    d = model.train_inputs[0].shape[-1] - 1
+    return qMultiFidelityKnowledgeGradient(
+        model,
+        num_fantasies=effort.fantasies,
+        current_value=value,
+        cost_aware_utility=InverseCostWeightedUtility(cost_model),
+        project=lambda rows: project_to_target_fidelity(rows, {d: 1.0}, d + 1),
+    )
+
+
 def next_batch(
     model: SingleTaskMultiFidelityGP, value: Tensor, costs: dict[float, float], effort: Effort
 ) -> Tensor:
@@ -71,13 +86,7 @@ def next_batch(
     cost_model = GenericDeterministicModel(
         lambda rows: prices[(rows[..., d:] - levels).abs().argmin(-1, keepdim=True)]
     )
-    acqf = qMultiFidelityKnowledgeGradient(
-        model,
-        num_fantasies=effort.fantasies,
-        current_value=value,
-        cost_aware_utility=InverseCostWeightedUtility(cost_model),
-        project=lambda rows: project_to_target_fidelity(rows, {d: 1.0}, d + 1),
-    )
+    acqf = knowledge_gradient(model, value, cost_model, effort)
     return optimize_acqf_mixed(
         acqf,
         _cube(d + 1),
