@@ -11,9 +11,9 @@
         --methods default botorch engineer botorch-mf --out real.csv
     python scripts/benchmarks savings --report real.csv --over botorch-mf
 
-The sets to tune on are `tuning`, `lcbench-tuning` and `generated`. A figure is the mean over the
-seeds, and "all" the geometric mean of those over the problems. A ratio of regrets adds 0.02 to
-both. The published pairs, the simulators and MFSEGO need the `benchmarks` extra.
+The sets to tune on are `tuning`, `tuning-tables`, `lcbench-tuning` and `generated`. A figure is the
+mean over the seeds, and "all" the geometric mean of those over the problems. A ratio of regrets
+adds 0.02 to both. The published pairs, the simulators and MFSEGO need the `benchmarks` extra.
 """
 
 import argparse
@@ -120,7 +120,9 @@ def read_options() -> argparse.Namespace:
     if sets & real.SETS.keys() and options.yahpo is None:
         parser.error("lcbench needs --yahpo")
     is_search = options.measure in ("search", "regret")
-    if sets & {*TABLE_SETS, "tuning"} and (not is_search or "mfsego" in options.methods):
+    if sets & {*TABLE_SETS, "tuning", "tuning-tables"} and (
+        not is_search or "mfsego" in options.methods
+    ):
         parser.error("sets with pools serve only searches other than MFSEGO")
     if sets & designs.SETS.keys() and not is_search:
         parser.error("problems with several outcomes serve only searches")

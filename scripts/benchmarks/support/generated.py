@@ -54,8 +54,9 @@ RELATIONS = ("faithful", "biased", "shifted", "nonlinear", "local", "noisy", "us
 HARDER_RELATIONS = ("rough", "deceptive")
 
 
-def standardised(function: Function, d: int) -> Function:
-    values = function(np.random.default_rng(0).random((1024, d)))
+def standardised(function: Function, d: int, X: ndarray | None = None) -> Function:
+    """With a mean of 0 and a deviation of 1 at `X`, or else over the unit cube."""
+    values = function(np.random.default_rng(0).random((1024, d)) if X is None else X)
     mean, std = values.mean(), values.std()
     return lambda X: (function(X) - mean) / std
 
@@ -99,3 +100,27 @@ def cheap_source(rng: Generator, target: Function, d: int, relation: str) -> Fun
 
     scale, offset = sign * rng.lognormal(-0.1, 0.4), rng.standard_t(2) * 0.7
     return lambda X: scale * shape(X) + offset
+
+
+def measured_table(
+    rng: Generator, d: int, rows: int, relations: list[str]
+) -> tuple[ndarray, list[ndarray]]:
+    """A `rows x d` pool as experiments give one, and the values of the target and of each source.
+
+    The candidates cluster, and the outcome is skewed. The inputs leave a grain unexplained, of
+    which the sources share a part.
+    """
+    centres = rng.standard_normal((6, d))
+    pool = centres[rng.integers(6, size=rows)] + 0.7 * rng.standard_t(6, (rows, d))
+    pool = (pool - pool.min(0)) / np.ptp(pool, axis=0)
+    shape = SHAPES[rng.integers(len(SHAPES))](rng, d)
+    smooth = standardised(shape, d, pool)
+    grain, rate = rng.uniform(0.15, 0.8) * rng.standard_normal(rows), rng.choice([-0.5, 0.01, 0.7])
+    shapes = [smooth, *(cheap_source(rng, smooth, d, each) for each in relations)]
+    columns = []
+    for each in shapes:
+        values = standardised(each, d, pool)(pool)
+        values += np.sign(values @ smooth(pool)) * grain
+        values += rng.lognormal(-1.7, 0.7) * rng.standard_normal(rows)
+        columns.append(np.expm1(rate * values.clip(-5, 5)) / rate)
+    return pool, columns

@@ -59,6 +59,19 @@ TUNING = (
     (8, 600, {"biased": 100}),
     (8, 400, {"rough": 20}),
 )
+# Likewise, for pools that resemble tables of experiments.
+MEASURED = (
+    (4, 600, {"faithful": 10}),
+    (5, 800, {"biased": 2.5, "local": 8}),
+    (6, 500, {"nonlinear": 20}),
+    (6, 800, {"rough": 2, "deceptive": 4}),
+    (8, 800, {"biased": 100}),
+    (8, 500, {"useless": 10}),
+    (10, 600, {"faithful": 15}),
+    (10, 600, {"shifted": 5, "rough": 30}),
+    (12, 600, {"local": 20}),
+    (14, 600, {"nonlinear": 7}),
+)
 # The published pairs on which a threshold is looked for.
 CONTOURS = ("branin", "himmelblau", "hartmann3", "park91a", "hartmann6")
 # Simulators write a number at least this large for a run that has failed.
@@ -197,6 +210,20 @@ def tuning_tasks(seed: int) -> list[Task]:
     return tasks
 
 
+@cache
+def measured_tasks(seed: int) -> list[Task]:
+    """Pools that resemble tables of experiments, new for each seed."""
+    tasks = []
+    for index, (d, rows, ratios) in enumerate(MEASURED):
+        rng = np.random.default_rng([seed, len(GENERATED_SIZES) + 1, index])
+        pool, columns = generated.measured_table(rng, d, rows, list(ratios))
+        lookups = [column.__getitem__ for column in columns]
+        costs = [1, *(1 / ratio for ratio in ratios.values())]
+        name = f"{d}d-table" + "".join(f"-{k}{v}" for k, v in ratios.items())
+        tasks.append(Task(name, d, lookups, costs, columns[0].min(), 0, 45, pool))
+    return tasks
+
+
 def table_task(
     folder: Path,
     name: str,
@@ -238,7 +265,8 @@ SETS: dict[str, Callable[[int, Path], list[Task]]] = {
     "cofs-paired": lambda seed, folder: [replace(table_tasks(folder)[0], paired_start=3)],
     "generated": lambda seed, folder: generated_tasks(seed),
     "tuning": lambda seed, folder: tuning_tasks(seed),
+    "tuning-tables": lambda seed, folder: measured_tasks(seed),
     "contours": lambda seed, folder: [task for task in published_pairs() if task.name in CONTOURS],
 }
 # The sets whose problems change with the seed.
-REDRAWN = ("useless", "generated", "tuning")
+REDRAWN = ("useless", "generated", "tuning", "tuning-tables")
