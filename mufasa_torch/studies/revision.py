@@ -2,7 +2,7 @@
 
 from mufasa_torch.studies.methods import Method
 
-DEFAULTS_REVISION = 3
+DEFAULTS_REVISION = 4
 """Raise this with each change of the default rule or the robust model that alters a study's
 results. Results that record no revision are of revision 1."""
 

@@ -2,8 +2,8 @@
 
 An improvement that the model already predicts is no reason for a cheap run. So the first stage
 pretends that the target has been run at the best predicted point, and looks for what is still
-uncertain beyond it. A cheap run earns the part of that which it would settle (Eq. 19). A run of the
-target earns its expected improvement. With several outcomes, the improvement is that of `Aims`.
+uncertain beyond it. A run of the target earns its expected improvement, and a cheap run what it
+gains as a screen for one. With several outcomes, the improvement is that of `Aims`.
 """
 
 import math
@@ -21,6 +21,7 @@ from mufasa_torch.acquisition.closed_form import LogVarianceReduction
 from mufasa_torch.acquisition.combined import LogExpectedGain, LogWeightedReduction
 from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.acquisition.prices import Prices
+from mufasa_torch.acquisition.screening import log_screening_rate
 from mufasa_torch.acquisition.stages import SecondStage, Stage, read_posteriors, read_prices
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
 from mufasa_torch.utils.costs import CostsOption
@@ -155,10 +156,10 @@ class LogLookaheadImprovement(Stage):
 class LogBenefitPerCost(SecondStage):
     """The default second stage: what a run of any source is worth, over its price.
 
-    A cheap run earns the fall in the first stage's improvement at `target_X`, as far as the cheap
-    sources are trusted. A run of the target earns its own expected improvement, over both members
-    of the search. The price is the cost, raised for a cheap run by the step that it takes and by
-    any overdraft of the cheap sources' credit. The value is a logarithm.
+    A run of the target scores its expected improvement for its cost. A cheap run is a screen: the
+    target is run at `target_X` after it only if its news is good. It scores the improvement of
+    that plan for the cost of both, as far as the cheap sources are trusted. Its cost is raised by
+    the step that it takes, and by any overdraft of their credit. The value is a logarithm.
 
     Args:
         model: A `MultiFidelityEnsemble`, or a `ModelList` with one for each outcome.
@@ -221,16 +222,21 @@ class LogBenefitPerCost(SecondStage):
             return of_target
         return of_target.where(is_target, self.log_worth(self.target_X, X))
 
-    def log_worth(self, x: Tensor, X: Tensor) -> Tensor:
-        """What cheap `r x batch x 1 x (d+1)` rows tell about `(r) x batch x 1 x d` inputs."""
+    def log_worth(self, x: Tensor, X: Tensor, is_ahead: bool = True) -> Tensor:
+        """What cheap `r x batch x 1 x (d+1)` rows earn as screens of `(r) x batch x 1 x d` inputs.
+
+        Unless it `is_ahead`, the target is not taken to have run at the best predicted point.
+        """
         outlook, posteriors = self.outlook, self.outlook.posteriors
-        mean, std, share = outlook.ahead.shares(x, X)
-        # Eq. 19 holds the mean fixed, so it grows with the share of the variance. But a run changes
-        # the target's next input by moving the mean, which goes with the root of that share.
-        share = share.clamp_min(1e-300).sqrt()
-        log_worth = posteriors.aims.log_worth(mean, std, outlook.predicted, share)
-        log_worth = log_worth + logsigmoid(-posteriors.log_odds)
-        return log_worth.masked_fill(~posteriors.is_given(X), -1e300).logsumexp(-1)
+        mean, std, share = (outlook.ahead if is_ahead else posteriors).shares(x, X)
+        log_trust = logsigmoid(-posteriors.log_odds)
+        most = log_trust.amax(-1, keepdim=True)
+        share = share * (log_trust - most).exp() * posteriors.is_given(X)
+        log_cost = self.prices.log_target_runs(X.squeeze(-2))
+        log_rate = log_screening_rate(
+            posteriors.aims, mean, std, outlook.predicted, share, log_cost
+        )
+        return most[..., 0] + log_rate + log_cost
 
     def cheap_guide(self) -> LogWeightedReduction:
         """Eq. 20, which is far easier to climb than `log_worth`, with much the same best rows."""
