@@ -66,7 +66,9 @@ def measure(options: argparse.Namespace, keys: dict, method: str) -> dict:
     torch.set_num_threads(1)
     task = tasks_of(options, keys["set"], keys["seed"])[keys["number"]]
     extras = {"most_seconds": options.most_seconds} if options.most_seconds else {}
-    extras |= {"effort": options.effort} if options.measure == "regret" else {}
+    extras |= (
+        {"effort": options.effort, "noise": options.noise} if options.measure == "regret" else {}
+    )
     start = time.process_time()
     figures = MEASURES[options.measure][0](task, method, keys["seed"], **extras)
     return keys | figures | {"seconds": time.process_time() - start}
@@ -100,6 +102,7 @@ def read_options() -> argparse.Namespace:
     parser.add_argument("--most-inputs", type=int, default=100)
     parser.add_argument("--most-seconds", type=float, help="of CPU time, for each search")
     parser.add_argument("--effort", choices=EFFORTS, default="lean", help="of botorch-mf")
+    parser.add_argument("--noise", type=float, default=0, help="of the target, over its median gap")
     parser.add_argument("--data", type=Path, help="the folder of the tables")
     parser.add_argument("--yahpo", type=Path, help="the file lcbench.onnx of YAHPO Gym")
     parser.add_argument("--workers", type=int, default=1)
@@ -128,6 +131,8 @@ def read_options() -> argparse.Namespace:
         parser.error("problems with several outcomes serve only searches")
     if options.most_seconds and options.measure != "search":
         parser.error("--most-seconds serves only the measure `search`")
+    if options.noise and (options.measure != "regret" or sets & designs.SETS.keys()):
+        parser.error("--noise serves only the measure `regret`, with one outcome")
     if "cofs-paired" in sets and options.measure != "search":
         parser.error("a paired start serves only the measure `search`")
     return options

@@ -22,10 +22,14 @@ class Entry(NamedTuple):
 
 
 class Logbook(Meter):
-    """Evaluates a task's sources, and notes each value with what had been spent by then."""
+    """Evaluates a task's sources, and notes each value with what had been spent by then.
 
-    def __init__(self, task: Task) -> None:
+    A reading of the target is off by a normal error with the deviation `noise`. Its note is not.
+    """
+
+    def __init__(self, task: Task, noise: float = 0.0, seed: int = 0) -> None:
         super().__init__(task)
+        self._noise, self._rng = noise, np.random.default_rng(seed)
         self.runs: list[Entry] = []
         self.advice: list[Entry] = []
 
@@ -41,7 +45,7 @@ class Logbook(Meter):
             raise SearchOver
         self.runs.append(self._entry(source, x))
         self.spent = self.runs[-1].spent
-        return self.runs[-1].value
+        return self.runs[-1].value + (source == 0) * self._rng.normal(0, self._noise)
 
     def advise(self, x: ndarray | int) -> None:
         """Note where the method would run the target if it had to end now. It learns nothing."""

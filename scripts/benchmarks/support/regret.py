@@ -68,16 +68,19 @@ def median_gap(task: Task) -> float:
     return np.median(scores[scores < np.finfo(float).max]) - task.optimum
 
 
-def regret(task: Task, method: str, seed: int, effort: str = "lean") -> dict[str, float | str]:
+def regret(
+    task: Task, method: str, seed: int, effort: str = "lean", noise: float = 0.0
+) -> dict[str, float | str]:
     """The mean and the last regret, what is left, and each source's spend and number of runs.
 
     "advised" is the regret if, at each spend, the target had also run the method's last advice.
+    The target's `noise` is a share of the median design's gap, and regret is of its true values.
     """
-    logbook = Logbook(replace(task, budget=BUDGET))
+    gap = median_gap(task)
+    logbook = Logbook(replace(task, budget=BUDGET), noise * gap, seed)
     options = {"effort": EFFORTS[effort]} if method == "botorch-mf" else {}
     with suppress(SearchOver):
         METHODS[method](logbook, seed, **options)
-    gap = median_gap(task)
 
     def score(values: list[ndarray]) -> float:
         best = task.best(np.array(values)) if values else np.inf
