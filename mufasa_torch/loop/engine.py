@@ -53,6 +53,10 @@ class Engine:
             self._priced[replicate] = replicate.runs, self.problem.with_costs_of(replicate.runs)
         return self._priced[replicate][1]
 
+    def batch_key(self, replicate: Replicate) -> Hashable:
+        """Where this agrees, replicates fare in a batch as they would alone."""
+        return replicate.likeness(), self.problem.ignored(replicate.runs)
+
     def can_afford_target(self, replicate: Replicate, budget: float) -> bool:
         """Whether the budget pays for a run of the target, where that is cheapest."""
         problem = self.problem_of(replicate)
@@ -120,7 +124,7 @@ class Engine:
             if (row := second_look(problem, each.runs, pending, left)) is not None:
                 found[each] = Proposal(row, "a suspect result would be the best, if it is true")
             else:
-                likeness = each.likeness() if len(allowances) > 1 else None
+                likeness = self.batch_key(each) if len(allowances) > 1 else None
                 groups[likeness, problem.costs, len(pending), left.sources][each] = pending, left
         for group in groups.values():
             while group:

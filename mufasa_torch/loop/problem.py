@@ -15,6 +15,7 @@ from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.costs import LearnedCosts
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.ensemble.model import MultiFidelityEnsemble
+from mufasa_torch.models.ignored import ignored_inputs
 from mufasa_torch.optim.arguments import DOMAIN_OPTIONS, read_domains
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.utils.checks import DataError
@@ -152,11 +153,34 @@ class Problem:
         boxes = {**(self.options.get("source_bounds") or {}), **allowance.source_bounds}
         return {**self.options, "sources": allowance.sources, "source_bounds": boxes}
 
+    def ignored(self, runs: Runs) -> frozenset[tuple[int, int]]:
+        """The cheap source with most rows, with each column that it ignores in all outcomes.
+
+        That matters only beside another cheap source, whose response to them it would hide.
+        """
+        structure, ids = self.structure, runs.X[:, -1]
+        sources, counts = ids[(ids != self.target) & runs.has_value.any(-1)].unique(
+            return_counts=True
+        )
+        if len(sources) < 2 or structure.knobs or self.model_options.get("variant") == "paper":
+            return frozenset()
+        source, (lower, upper) = int(sources[counts.argmax()]), self._scaling
+        X = structure.blanked((runs.X - lower) / (upper - lower))[:, :-1]
+        each = [
+            ignored_inputs(X[rows], y[rows], dict(structure.categories))
+            for y, rows in zip(runs.Y.T, runs.has_value.T & (ids == source), strict=True)
+            if rows.any()
+        ]
+        return frozenset((source, column) for column in frozenset.intersection(*each))
+
     def build(self, runs: Sequence[Runs], outcome: int) -> MultiFidelityEnsemble:
         """The model of an outcome, with a batch dimension for the runs of several replicates."""
+        ignored = frozenset.intersection(*map(self.ignored, runs))
         runs = [each[each.has_value[:, outcome]] for each in runs]
         noises, complete = zip(*(each.known_noise(outcome) for each in runs), strict=True)
-        options = deepcopy(dict(self.model_options))
+        options = {"costs": (self.declared or self.costs).table} | deepcopy(
+            dict(self.model_options)
+        )
         if noises[0] is not None:
             modes = {
                 source: "none" if source in complete[0] else "learned" for source in self.sources
@@ -164,7 +188,11 @@ class Problem:
             options = {"noise": modes} | options | {"train_Yvar": stacked(noises).unsqueeze(-1)}
         structure, lacked = self.structure, dict(self.structure.lacked)
         cat_levels = {column: levels.ids for column, levels in structure.categories}
-        columns = set(range(structure.source_column))
+        taken = {
+            s: {c for c in range(structure.source_column) if (s, c) not in ignored}
+            - {*lacked.get(s, ())}
+            for s in self.sources
+        }
         return MultiFidelityEnsemble(
             stacked([each.X for each in runs]),
             stacked([each.Y[:, [outcome]] for each in runs]),
@@ -174,7 +202,7 @@ class Problem:
             cat_dims=list(cat_levels),
             cat_levels=cat_levels,
             target_fidelities={knob.column: knob.target for knob in structure.knobs},
-            source_inputs={s: columns - {*lacked.get(s, ())} for s in self.sources},
+            source_inputs=taken,
             bounds=self.box,
             **options,
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Mapping, Sequence
 from copy import deepcopy
+from statistics import geometric_mean
 
 import torch
 from botorch.models.transforms import Normalize, Standardize
@@ -21,12 +22,16 @@ from mufasa_torch.utils.checks import (
     check_whole,
     is_number,
 )
+from mufasa_torch.utils.costs import Costs
 from mufasa_torch.utils.rows import with_source
 
 NoiseOption = str | float | Mapping[int, str | float] | None
 
 # Squared distances are differences of squares. This far out, their rounding reaches the nugget.
 _MOST_RANGES_FROM_ZERO = 1000
+# A cheap source's prior distance from the target falls as this power of its cost. The shift of its
+# logarithm stays within one deviation of the prior, so that a few rows can overrule it.
+_COST_POWER, _MOST_SHIFT = 0.5, 1.0
 
 
 def read_columns(
@@ -99,6 +104,22 @@ def read_parts(variant: str, without: Collection[str], columns: Columns) -> froz
     # All other parts tell sources apart.
     alone = ["priors", "detail", "separation", *(["discrepancy", "doubt"] if columns.knobs else [])]
     return frozenset(ROBUST_PARTS if len(columns.sources) > 1 else alone) - set(without)
+
+
+def read_remoteness(costs: Mapping[int, float] | None, columns: Columns) -> tuple[float, ...]:
+    """`ModelStructure.remoteness`. Nobody keeps a source that is both dearer and worse."""
+    if costs is None:
+        return ()
+    if not isinstance(costs, Mapping):
+        raise DataError(f"`costs` must map source ids to costs, but is {costs!r}.")
+    sources = columns.sources
+    cheap = [sources.ids[at] for at in sources.others]
+    table = Costs(costs, columns.source_column, needed=cheap).table or {}
+    if len({table[source] for source in cheap}) < 2:
+        return ()
+    middle = geometric_mean(table[source] for source in cheap)
+    shifts = {source: _COST_POWER * math.log(middle / table[source]) for source in cheap}
+    return tuple(max(-_MOST_SHIFT, min(shifts.get(s, 0.0), _MOST_SHIFT)) for s in sources.ids)
 
 
 def read_kernel(kernel: str | None, variant: str) -> str:

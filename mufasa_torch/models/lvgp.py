@@ -43,6 +43,8 @@ class MultiFidelityLVGP(SummarisedGP):
             last column is a knob or holds fractions, the rows need no source column.
         source_inputs: For each source id that takes only some columns, those columns. The model
             ignores its values in the others. A knob is the target's unless it is listed here.
+        costs: The cost of each source id. With it, the robust variant expects the dearer of
+            several cheap sources to be the nearer to the target, until the data say otherwise.
         cat_dims: Columns of `train_X` that hold integer category codes. Each is embedded as the
             sources are.
         variant: `"paper"` is Eq. 1 to 7: one mean, one variance and maximum likelihood.
@@ -84,6 +86,7 @@ class MultiFidelityLVGP(SummarisedGP):
         target_source: int = 0,
         target_fidelities: Fidelities = None,
         source_inputs: SourceInputs = None,
+        costs: Mapping[int, float] | None = None,
         cat_dims: Sequence[int] = (),
         variant: str = "robust",
         sources: Collection[int] | None = None,
@@ -130,6 +133,7 @@ class MultiFidelityLVGP(SummarisedGP):
             learned_noise=learned_noise,
             nugget=nugget,
             has_own_kernel=covar_module is not None,
+            remoteness=arguments.read_remoteness(costs, columns) if variant == "robust" else (),
         )
 
         if input_transform is DEFAULT:

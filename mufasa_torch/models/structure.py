@@ -107,6 +107,8 @@ class ModelStructure(Columns):
         parts: Those of `ROBUST_PARTS` that the model has.
         learned_noise: The positions of the sources whose noise is learned.
         nugget: The variance added to each observation, relative to its source's scale squared.
+        remoteness: For each source, what its cost adds to the logarithms of its prior distance and
+            discrepancy. It is empty where the costs say nothing.
         added: On the general path, a block for each entry of the parameters that are not stock.
     """
 
@@ -115,6 +117,7 @@ class ModelStructure(Columns):
     learned_noise: tuple[int, ...]
     nugget: float
     has_own_kernel: bool = False
+    remoteness: tuple[float, ...] = ()
     added: tuple[Block, ...] = ()
 
     def __hash__(self) -> int:
@@ -209,6 +212,9 @@ class ModelStructure(Columns):
         if prior is not None and kind == "shared_discrepancy" and self.knobs:
             prior = prior._replace(loc=_DRIFT)
         initial = [prior.loc if prior else 0.0] * size
+        if kind in ("distance", "discrepancy") and self.remoteness:
+            positions = self.sources.others if kind == "distance" else range(size)
+            initial = [initial[0] + self.remoteness[at] for at in positions]
         if kind == "discrepancy" and self._unshared:
             initial[self.sources.reference] = _UNSHARED_DISCREPANCY
         if kind in _KNOB_LENGTHS:

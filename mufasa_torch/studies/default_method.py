@@ -74,7 +74,7 @@ class DefaultMethod(Strategy):
         return super().batch_limit(memory / len(self.setup.outcomes))
 
     def batch_key(self, run: Replicate) -> Hashable:
-        return self._in_the_loop(run).likeness()
+        return self.engine.batch_key(self._in_the_loop(run))
 
     def fit(self, runs: list[Replicate]) -> Any:
         return list(self.engine.models(list(map(self._in_the_loop, runs))).values())

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from mufasa_torch.models.columns import Columns
 from mufasa_torch.models.ensemble.relation import DRAWS, Relation
 from mufasa_torch.models.ensemble.target_rows import TargetRows
 from mufasa_torch.models.moments import source_moments
@@ -77,6 +78,7 @@ class CoKrigingDraws:
         self._is_usable = counts[..., cheap] > 1
         self._centres, self._spreads = centres[..., None, cheap], spreads[..., None, cheap]
         self._origin = centres[..., -1:]
+        self._lacks = _lacked_features(joint.structure, self._ids, centres)
         self._hold(joint, rows)
 
         own_spread = spreads[..., -1:]
@@ -166,6 +168,9 @@ class CoKrigingDraws:
         )
         features, weights = zip(*terms, strict=True)
         plain = torch.cat(features, dim=-1) @ torch.cat(weights, dim=-2)
+        if self._lacks is not None:
+            apart = pairs.squares @ (relation.lengths.pow(-2) * (self._lacks @ followed))
+            plain = torch.addcmul(plain, relation.unseen, matern(apart))
         return torch.addcmul(plain + _LEVEL, kernel, own + products @ (varying * followed))
 
     def _read(self, X: Tensor) -> _Rows:
@@ -202,3 +207,11 @@ class CoKrigingDraws:
         variance = torch.stack(list(map(self._cheap.variance, rows.seen)), dim=-1)
         inner, cross = rows.x.square().sum(-1, keepdim=True), variance / self._spreads.square()
         return _Pairs(0 * rows.x, inner, rows.mean, rows.mean, cross, torch.ones_like(cross))
+
+
+def _lacked_features(structure: Columns, sources: list[int], like: Tensor) -> Tensor | None:
+    """`features x sources`, with a 1 where a source lacks an input; None if none does."""
+    lacked, knobs = dict(structure.lacked), {knob.column for knob in structure.knobs}
+    columns = [*structure.coordinates, *(c for c, each in structure.categories for _ in each.ids)]
+    flags = [[c in {*lacked.get(source, ())} - knobs for source in sources] for c in columns]
+    return like.new_tensor(flags) if any(map(any, flags)) else None

@@ -26,6 +26,7 @@ class Relation(NamedTuple):
     scale: Tensor  # batch x 1 x D: the target's standard deviation
     slope: Tensor  # batch x 1 x D: on the standardised source
     variances: Tensor  # batch x terms x D, in the order of `TERMS`
+    unseen: Tensor  # batch x 1 x D: the variance along any inputs that the source lacks
     noise: Tensor  # batch x 1 x D
     lengths: Tensor  # batch x inputs x D
     is_smooth: Tensor  # batch x 1 x D: RBF rather than Matérn
@@ -60,7 +61,9 @@ class Relation(NamedTuple):
         # One factor on all the terms makes a nearly perfect source as likely as it is in practice.
         distance = _fading(distance, 0.7).where(is_related, 1.0)
         medians = normal.new_tensor(list(TERMS.values())).unsqueeze(-1)
-        deviations = medians * _fading(terms, 0.3) * distance
+        deviations = medians * _fading(terms, 0.3)
+        # However well a source does in its own inputs, that says nothing of those that it lacks.
+        unseen, deviations = deviations[..., :1, :].square(), deviations * distance
         deviations[..., 2:, :] *= is_related
         is_minor = deviations < deviations.amax(-2, keepdim=True)
         deviations = deviations.masked_fill(is_minor & (simplicity < _CHANCE_OF_ONE_TERM), 0.0)
@@ -71,6 +74,7 @@ class Relation(NamedTuple):
             scale,
             slope / total.sqrt(),
             deviations.square() / total,
+            unseen,
             noise.square().clamp_max(1.0),
             0.6 * num_inputs**0.5 * (0.7 * length + 0.6 * by_input).exp(),
             smoothness < 0.5,

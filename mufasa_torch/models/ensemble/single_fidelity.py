@@ -74,6 +74,7 @@ def fit_single_fidelity(joint: Snapshot, rows: TargetRows) -> SingleFidelityGP |
 
     detached = replace(
         structure,
+        remoteness=(),
         parts=structure.parts & {"priors", "detail", "separation"},
         learned_noise=tuple({target} & {*structure.learned_noise}),
     )
