@@ -89,10 +89,6 @@ class Prices:
         """The logarithm of `r x batch` costs, with the price of the steps that they take."""
         return self._with_step(cost).log()
 
-    def log_target_runs(self, rows: Tensor) -> Tensor:
-        """The effort of `r x batch x (d+1)` rows, in runs of the target."""
-        return self.log_effort(self._costs.of_rows(rows)) - self._unit.log()
-
     def allows(self, rows: Tensor) -> Tensor:
         """Flags for the rows that can be paid for, and leave the target a run if it is owed one."""
         needed = self._costs.of_rows(rows) + self._reserve.where(

@@ -21,7 +21,7 @@ from mufasa_torch.acquisition.closed_form import LogVarianceReduction
 from mufasa_torch.acquisition.combined import LogExpectedGain, LogWeightedReduction
 from mufasa_torch.acquisition.posteriors import Posteriors
 from mufasa_torch.acquisition.prices import Prices
-from mufasa_torch.acquisition.screening import log_screening_rate
+from mufasa_torch.acquisition.screening import log_screening_benefit
 from mufasa_torch.acquisition.stages import SecondStage, Stage, read_posteriors, read_prices
 from mufasa_torch.utils.checks import DataError, ShapeError, check_rows
 from mufasa_torch.utils.costs import CostsOption
@@ -156,10 +156,10 @@ class LogLookaheadImprovement(Stage):
 class LogBenefitPerCost(SecondStage):
     """The default second stage: what a run of any source is worth, over its price.
 
-    A run of the target scores its expected improvement for its cost. A cheap run is a screen: the
-    target is run at `target_X` after it only if its news is good. It scores the improvement of
-    that plan for the cost of both, as far as the cheap sources are trusted. Its cost is raised by
-    the step that it takes, and by any overdraft of their credit. The value is a logarithm.
+    A run of the target earns its expected improvement, over both members of the search. A cheap
+    run earns what it adds to that of the target's next run, by showing whether `target_X` deserves
+    it, as far as the cheap sources are trusted. The price is the cost, raised for a cheap run by
+    the step that it takes and by any overdraft of their credit. The value is a logarithm.
 
     Args:
         model: A `MultiFidelityEnsemble`, or a `ModelList` with one for each outcome.
@@ -232,11 +232,9 @@ class LogBenefitPerCost(SecondStage):
         log_trust = logsigmoid(-posteriors.log_odds)
         most = log_trust.amax(-1, keepdim=True)
         share = share * (log_trust - most).exp() * posteriors.is_given(X)
-        log_cost = self.prices.log_target_runs(X.squeeze(-2))
-        log_rate = log_screening_rate(
-            posteriors.aims, mean, std, outlook.predicted, share, log_cost
+        return most[..., 0] + log_screening_benefit(
+            posteriors.aims, mean, std, outlook.predicted, share
         )
-        return most[..., 0] + log_rate + log_cost
 
     def cheap_guide(self) -> LogWeightedReduction:
         """Eq. 20, which is far easier to climb than `log_worth`, with much the same best rows."""

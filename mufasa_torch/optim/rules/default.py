@@ -127,9 +127,7 @@ def _or_checks(found: Offers, state: StepState, stage: LogBenefitPerCost) -> Off
     x, structure = stage.outlook.best[0], state.structure
     rows = with_source(x.expand(len(found.rows), *x.shape), 0, structure.source_column)
     rows[..., structure.source_column] = found.rows[..., structure.source_column]
-    taken = structure.blanked(state.taken)
-    is_open = ~(structure.blanked(rows).unsqueeze(-2) == taken).all(-1).any(-1)
-    is_open &= ~structure.is_target(rows) & stage.prices.allows(rows) & state.is_new(rows)
+    is_open = ~structure.is_target(rows) & stage.prices.allows(rows) & state.is_new(rows)
     is_open &= torch.stack([each.holds(x) for each in state.domains.values()])
     if not (is_open := is_open & state.can_run(x[None])).any():
         return found
