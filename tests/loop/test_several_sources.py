@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from mufasa_torch import MuFASa, MultiFidelityEnsemble, MultiFidelityLVGP, suggest
+from mufasa_torch import MuFASa, MultiFidelityEnsemble, MultiFidelityLVGP
 from mufasa_torch.models import diagnose_sources
 from mufasa_torch.utils.checks import DataError
 
@@ -73,15 +73,3 @@ def test_bad_costs_are_refused(costs):
     X = rows([2, 2, 2])
     with pytest.raises(DataError, match="`costs`"):
         MultiFidelityLVGP(X, blind(X), costs=costs)
-
-
-def test_a_dearer_source_checks_the_cheapest_ones_best_point_before_the_target():
-    X = rows([0, 8, 40], seed=2)
-    Y = (X[:, :3] - 0.4).square().sum(-1, keepdim=True)
-    Y[:8] += 0.2 * torch.sin(5 * X[:8, :1])
-    X[-1, :3], Y[-1] = 0.4, 0.0
-    model = MultiFidelityLVGP(X, Y, bounds=CUBE, sources=COSTS, costs=COSTS).fit()
-    step = suggest(model, CUBE, COSTS, "minimize", q=2, seed=0)
-    assert step.X[0].tolist() == [0.4, 0.4, 0.4, 1]
-    assert step.target_X[0].tolist() == [0.4, 0.4, 0.4]
-    assert not step.X[1].equal(step.X[0])

@@ -222,13 +222,11 @@ class LogBenefitPerCost(SecondStage):
             return of_target
         return of_target.where(is_target, self.log_worth(self.target_X, X))
 
-    def log_worth(self, x: Tensor, X: Tensor, is_ahead: bool = True) -> Tensor:
-        """What cheap `r x batch x 1 x (d+1)` rows earn as screens of `(r) x batch x 1 x d` inputs.
-
-        Unless it `is_ahead`, the target is not taken to have run at the best predicted point.
-        """
+    def log_worth(self, x: Tensor, X: Tensor) -> Tensor:
+        """What cheap `r x batch x 1 x (d+1)` rows earn as screens of as many inputs `x`."""
         outlook, posteriors = self.outlook, self.outlook.posteriors
-        mean, std, share = (outlook.ahead if is_ahead else posteriors).shares(x, X)
+        mean, std, share = outlook.ahead.shares(x, X)
+        # The worth goes with the most trusted outcome, and a doubted one tells less beside it.
         log_trust = logsigmoid(-posteriors.log_odds)
         most = log_trust.amax(-1, keepdim=True)
         share = share * (log_trust - most).exp() * posteriors.is_given(X)
