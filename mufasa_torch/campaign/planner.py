@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,10 +14,10 @@ from torch import Tensor
 from mufasa_torch.campaign.costs import NamedCostModel
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.record import Run
+from mufasa_torch.campaign.request import Request
 from mufasa_torch.campaign.screening import as_told, is_wild, wild_values
 from mufasa_torch.campaign.specs import Setting
-from mufasa_torch.campaign.start import Allowance
-from mufasa_torch.loop import MuFASa, problem
+from mufasa_torch.loop import MuFASa
 from mufasa_torch.loop.engine import Proposal
 from mufasa_torch.loop.recommend import Advisor
 from mufasa_torch.loop.replicate import Models, Replicate, WarmStart, fit_models
@@ -64,7 +65,7 @@ class Planner:
     def ask(
         self,
         count: int,
-        allowance: Allowance,
+        allowance: Request,
         *,
         extend_design: bool = True,
         tolerance: float | None = None,
@@ -93,7 +94,7 @@ class Planner:
         self.last_choices = choices or self.last_choices
         return list(self.ledger.runs[len(self.ledger.runs) - len(choices) :])
 
-    def preview(self, allowance: Allowance) -> Choice | None:
+    def preview(self, allowance: Request) -> Choice | None:
         """The adaptive run that `ask` would choose. Nothing is recorded, and no fit moves on."""
         found = self._loop.engine.adaptive({self._replicate(): self._on_tensors(allowance)})
         return next((self._choice(each, allowance, []) for each in found.values()), None)
@@ -114,7 +115,7 @@ class Planner:
         """A run of the target at the best predicted point that it may be run at."""
         target = self.ledger.spec.target_id
         row = torch.cat([advisor.optimum(), self.tensor([target])])
-        return self._run_at(row, Allowance(()), [])
+        return self._run_at(row, Request(()), [])
 
     def tensor(self, values: Any) -> Tensor:
         """Campaigns work in double precision on their own device, whatever torch's defaults are."""
@@ -211,20 +212,20 @@ class Planner:
                     "logarithm. Retract it, or use the warp 'auto', which can shift the logarithm."
                 )
 
-    def _on_tensors(self, allowance: Allowance) -> problem.Allowance:
+    def _on_tensors(self, allowance: Request) -> Request:
         space = self.ledger.knobs.space
         sources = dict(enumerate(self.ledger.spec.sources)) | dict(allowance.narrowed)
         boxes = {
             at: self.tensor(space.encode(space.box(s))) for at, s in sources.items() if s.bounds
         }
-        return problem.Allowance(allowance.sources, allowance.budget, allowance.iterations, boxes)
+        return replace(allowance, source_bounds=boxes)
 
-    def _choice(self, proposal: Proposal, allowance: Allowance, before: list[Choice]) -> Choice:
+    def _choice(self, proposal: Proposal, allowance: Request, before: list[Choice]) -> Choice:
         return Choice(
             self._run_at(proposal.row, allowance, [each.run for each in before]), proposal
         )
 
-    def _run_at(self, row: Tensor, allowance: Allowance, chosen: list[Run]) -> Run:
+    def _run_at(self, row: Tensor, allowance: Request, chosen: list[Run]) -> Run:
         ledger, x, source = self.ledger, row[:-1].numpy(force=True), int(row[-1])
         within = allowance.narrowed.get(source, ledger.spec.sources[source])
         point, setting = ledger.knobs.split(ledger.knobs.space.decode(x, within), source)
@@ -240,7 +241,7 @@ class Planner:
         candidate = next((each for each in alike if each not in used), alike[0])
         return ledger.new_run(pool.points[candidate], source, candidate, setting)
 
-    def _add_twins(self, choices: list[Choice], count: int, allowance: Allowance) -> None:
+    def _add_twins(self, choices: list[Choice], count: int, allowance: Request) -> None:
         """The loop takes candidates with equal inputs for one, so the others come last."""
         ledger, pool = self.ledger, self.ledger.pool
         for source in allowance.sources if pool and len(choices) < count else ():
@@ -257,6 +258,6 @@ class Planner:
                 continue
             for row in unused[: count - len(choices)].tolist():
                 run = ledger.new_run(pool.points[row], source, row)
-                if run.cost <= allowance.after([each.run for each in choices]).budget:
+                if run.cost <= allowance.after([each.run.cost for each in choices]).budget:
                     reason = "only candidates that repeat another's inputs are left"
                     choices.append(Choice(run, Proposal(self.encoded([run])[0], reason)))

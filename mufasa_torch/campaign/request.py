@@ -1,23 +1,30 @@
 """What one call of `ask` may choose from: which sources, and with which inputs fixed."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mufasa_torch.campaign.checks import is_number, listed
 from mufasa_torch.campaign.ledger import Ledger
 from mufasa_torch.campaign.pool import Pool
 from mufasa_torch.campaign.specs import Input, Source, Spec
-from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.campaign.tables import plain
+from mufasa_torch.loop.problem import Allowance
 
 
-def read_request(ledger: Ledger, sources: Any, fixed: Any) -> Allowance:
+@dataclass(frozen=True)
+class Request(Allowance):
+    """Where inputs are fixed, `narrowed` has each source that can keep to them, with its bounds."""
+
+    narrowed: Mapping[int, Source] = field(default_factory=dict)
+
+
+def read_request(ledger: Ledger, sources: Any, fixed: Any) -> Request:
     """Check these arguments of `ask`. A source that cannot keep to the fixed values is left out."""
     spec = ledger.spec
     ids, values = _read_sources(sources, spec), _read_fixed(fixed, spec, ledger.pool)
     if not values:
-        return Allowance(tuple(ids))
+        return Request(tuple(ids))
     parts = {at: _narrowed(ledger, source, values) for at, source in enumerate(spec.sources)}
     narrowed = {at: part for at, part in parts.items() if part is not None}
     if narrowed.keys().isdisjoint(ids):
@@ -25,7 +32,7 @@ def read_request(ledger: Ledger, sources: Any, fixed: Any) -> Allowance:
             f"The fixed values {dict(fixed)} leave no point: none within the constraints and the "
             f"sources' bounds{' is a candidate' if ledger.pool else ''}."
         )
-    return Allowance(tuple(at for at in ids if at in narrowed), narrowed=narrowed)
+    return Request(tuple(at for at in ids if at in narrowed), narrowed=narrowed)
 
 
 def _read_sources(names: Any, spec: Spec) -> list[int]:

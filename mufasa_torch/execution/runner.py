@@ -16,8 +16,8 @@ from tqdm import tqdm
 from mufasa_torch.campaign.curves import bad_curve
 from mufasa_torch.campaign.planner import Planner
 from mufasa_torch.campaign.record import Run, misnaming, read_values
+from mufasa_torch.campaign.request import Request
 from mufasa_torch.campaign.screening import news_of_wild
-from mufasa_torch.campaign.start import Allowance
 from mufasa_torch.execution.command import Solver
 from mufasa_torch.execution.evaluation import Function
 from mufasa_torch.execution.folders import Folders, RunFolder
@@ -155,7 +155,7 @@ class Runner:
         runs = self.planner.ask(1, left, extend_design=extend, tolerance=self.tolerance)
         return runs[0] if runs else None
 
-    def _may_fill_round(self, left: Allowance) -> bool:
+    def _may_fill_round(self, left: Request) -> bool:
         """Whether the start design may grow, so that no worker is idle during its last round."""
         is_early = (
             left.budget >= (1 - DESIGN_SHARE) * self.budget
@@ -163,17 +163,17 @@ class Runner:
         )
         return is_early and len(self.started) % self.workers.count > 0
 
-    def _allowance(self) -> Allowance:
+    def _allowance(self) -> Request:
         """What is left, if the runs under way cost what the finished ones lead one to expect."""
         sources = tuple(each for each in self.evaluators if not self.health.is_given_up(each))
         # One that fails tells no cost, and is booked as declared. So none counts as less than that.
         runs = list(self.in_flight)
         pairs = zip(runs, self.planner.expected_costs(runs), strict=True)
         overrun = math.fsum(max(expected - run.cost, 0.0) for run, expected in pairs)
-        limits = Allowance(sources, self.budget - overrun, self.max_iterations)
-        return limits.after([*self.started.values()])
+        limits = Request(sources, self.budget - overrun, self.max_iterations)
+        return limits.after([run.cost for run in self.started.values()])
 
-    def _is_confirmed(self, left: Allowance) -> bool:
+    def _is_confirmed(self, left: Request) -> bool:
         if not self.started:
             return False
         spec, last = self.ledger.spec, next(reversed(self.started.values()))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -32,7 +32,7 @@ class Allowance:
     iterations: float = math.inf
     source_bounds: Mapping[int, Tensor] = field(default_factory=dict)
 
-    def after(self, costs: Sequence[float]) -> "Allowance":
+    def after(self, costs: Sequence[float]) -> Self:
         budget = self.budget - math.fsum(costs)
         return replace(self, budget=budget, iterations=self.iterations - len(costs))
 

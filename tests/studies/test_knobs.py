@@ -25,7 +25,8 @@ def test_a_study_charges_real_costs_and_credits_only_the_target_setting(tmp_path
     (tmp_path / "meshed.py").write_text(PROBLEM)
     (tmp_path / "study.toml").write_text(
         'problem = "meshed:problem"\ngoal = "minimize"\nmethods = ["mufasa", "sfgp"]\n'
-        "replicates = 2\n[start]\nsizes = { fem = 1, rule = 2 }\n[stop]\niterations = 14\ncost = 60\n"
+        "replicates = 2\n[start]\nsizes = { fem = 1, rule = 2 }\n"
+        "[stop]\niterations = 14\ncost = 60\n"
     )
     history, _ = run_study(tmp_path / "study.toml", progress=False)
     for _, own in history.groupby(["method", "replicate"]):

@@ -71,7 +71,7 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
     return Decision(
         offers,
         x_won.where(is_own.unsqueeze(-1), x_star).unsqueeze(-2),
-        reasons.where(is_target, because("ei", offers)),
+        reasons.where(is_target, because("screening", offers)),
         expected_gain=lambda: outlook.in_own_units(log_gain.exp()),
     )
 

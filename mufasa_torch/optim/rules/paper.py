@@ -20,6 +20,7 @@ REASONS = {
     "integrated": "greatest reduction in variance over the whole domain for its cost",
     "custom": "highest value of the second stage that was passed",
     "target": "the rule samples the target alone",
+    "screening": "greatest addition to the improvement expected of the target, for its cost",
     "improvement": "the improvement expected of the target outweighs what others would reveal",
     "credit": "the cheap sources have used their credit, until the target bears them out",
     "scouting": "the target may fail at its next input, and a cheap run would show it",
