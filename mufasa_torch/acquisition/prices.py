@@ -39,6 +39,7 @@ class Prices:
 
     Attributes:
         overdraft: How far the cheap sources have overspent, in runs of the target.
+        interest: What that adds to the logarithm of their prices.
     """
 
     def __init__(
@@ -75,6 +76,7 @@ class Prices:
         balance = first + (trust * _EARNED_CREDIT).where(is_target, -spent).cumsum(-1)
         written_off = (-balance.amin(-1) - _MOST_OVERDRAFT).relu()
         self.overdraft = (-balance[..., -1] - written_off).relu()
+        self.interest = _OVERDRAFT_RATE * self.overdraft
 
         is_owed = (count == 0) | posteriors.aims.has_optimum
         is_owed &= (self._unit <= budget) & (self._structure.target in sources)
@@ -82,7 +84,7 @@ class Prices:
 
     def log_price(self, rows: Tensor) -> Tensor:
         """Of shape `r x batch`, for `r x batch x (d+1)` rows."""
-        interest = _OVERDRAFT_RATE * self.overdraft * ~self._structure.is_target(rows)
+        interest = self.interest * ~self._structure.is_target(rows)
         return self.log_effort(self._costs.of_rows(rows)) + interest
 
     def log_effort(self, cost: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from mufasa_torch import MuFASa, MultiFidelityEnsemble, MultiFidelityLVGP
+from mufasa_torch import MuFASa, MultiFidelityEnsemble, MultiFidelityLVGP, suggest
 from mufasa_torch.models import diagnose_sources
 from mufasa_torch.utils.checks import DataError
 
@@ -73,3 +73,16 @@ def test_bad_costs_are_refused(costs):
     X = rows([2, 2, 2])
     with pytest.raises(DataError, match="`costs`"):
         MultiFidelityLVGP(X, blind(X), costs=costs)
+
+
+@pytest.mark.parametrize("noise", ["none", 1e-4])
+def test_the_other_source_checks_the_best_point_once_before_the_target(noise):
+    X = rows([0, 8, 20])
+    Y = (X[:, :3] - 0.4).square().sum(-1, keepdim=True)
+    X[-1, :3], Y[-1] = 0.4, 0.0
+    costs = {0: 100.0, 1: 5.0, 2: 1.0}
+    model = MultiFidelityLVGP(X, Y, bounds=CUBE, sources=costs, costs=costs, noise=noise).fit()
+    step = suggest(model, CUBE, costs, "minimize", q=2, seed=0)
+    assert step.X[0].tolist() == [0.4, 0.4, 0.4, 1]
+    assert step.target_X[0].tolist() == [0.4, 0.4, 0.4]
+    assert not step.X[1].equal(step.X[0])

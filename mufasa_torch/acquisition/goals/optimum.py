@@ -222,17 +222,34 @@ class LogBenefitPerCost(SecondStage):
             return of_target
         return of_target.where(is_target, self.log_worth(self.target_X, X))
 
-    def log_worth(self, x: Tensor, X: Tensor) -> Tensor:
-        """What cheap `r x batch x 1 x (d+1)` rows earn as screens of as many inputs `x`."""
+    def log_worth(self, x: Tensor, X: Tensor, is_ahead: bool = True) -> Tensor:
+        """What cheap `r x batch x 1 x (d+1)` rows earn as screens of as many inputs `x`.
+
+        Unless it `is_ahead`, the target is not taken to have run at the best predicted point.
+        """
         outlook, posteriors = self.outlook, self.outlook.posteriors
-        mean, std, share = outlook.ahead.shares(x, X)
+        mean, std, share = (outlook.ahead if is_ahead else posteriors).shares(x, X)
         # The worth goes with the most trusted outcome, and a doubted one tells less beside it.
         log_trust = logsigmoid(-posteriors.log_odds)
         most = log_trust.amax(-1, keepdim=True)
         share = share * (log_trust - most).exp() * posteriors.is_given(X)
-        return most[..., 0] + log_screening_benefit(
-            posteriors.aims, mean, std, outlook.predicted, share
-        )
+        log_benefit = log_screening_benefit(posteriors.aims, mean, std, outlook.predicted, share)
+        return log_benefit + most[..., 0]
+
+    def log_check(self, rows: Tensor) -> Tensor:
+        """The scores of cheap `r x batch x (d+1)` rows at the best predicted point.
+
+        Until the target has run, the fit only guesses which source it follows, and its unknown
+        level hides what a check would tell. So a check then scores at least what is uncertain
+        there, for the target's cost.
+        """
+        outlook, posteriors, prices = self.outlook, self.outlook.posteriors, self.prices
+        x = outlook.best[0].unsqueeze(-2)
+        score = self.log_worth(x, rows.unsqueeze(-2), is_ahead=False) - prices.log_price(rows)
+        mean, std = posteriors.moments(x)[:, 0, ..., 0, :]
+        least = posteriors.aims.log_gain(mean, std, outlook.predicted).value
+        least = least - prices.log_price(posteriors.at_target(outlook.best[0])) - prices.interest
+        return score.maximum(least).where(outlook.is_first, score)
 
     def cheap_guide(self) -> LogWeightedReduction:
         """Eq. 20, which is far easier to climb than `log_worth`, with much the same best rows."""

@@ -20,7 +20,7 @@ from mufasa_torch.optim.rules.second_stage import Offers, best_offers
 from mufasa_torch.optim.search.domain import Domain
 from mufasa_torch.optim.settings import WORTH_TURNING_DOWN, at_full_fidelity
 from mufasa_torch.optim.state import StepState
-from mufasa_torch.utils.rows import without_source
+from mufasa_torch.utils.rows import with_source, without_source
 
 # The most by which a search commonly raises the logarithm of the best sample's score.
 _GAIN_OF_A_SEARCH = 1.0
@@ -55,6 +55,8 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
     # gives a runner-up its cheap look before the target is paid for.
     is_screening = state.domain.candidates is not None and first_stage is None
     found = _cheap_offers(ahead, stage, is_screening)
+    if first_stage is None and cheap:
+        found = _or_checks(found, replace(state, domains=cheap), stage)
     to_beat = found.log_scores.amax(0) if cheap else torch.full_like(state.budget, -math.inf)
     own, log_gain = _target_offer(state, stage, to_beat, may_search=first_stage is None)
     offers = _by_source(
@@ -66,8 +68,8 @@ def _for_an_optimum(state: StepState, prices: Prices, first_stage: Locate | None
     reasons = because("credit", offers).where(prices.overdraft > 0, because("improvement", offers))
     reasons = because("confirmation", offers).where(is_last, reasons)
     winner = offers.log_scores.argmax(0, keepdim=True)
-    is_own = is_target.gather(0, winner)[0] | is_screening
     x_won = without_source(offers.rows.take_along_dim(winner.unsqueeze(-1), dim=0)[0], column)
+    is_own = is_target.gather(0, winner)[0] | (x_won == outlook.best[0]).all(-1) | is_screening
     return Decision(
         offers,
         x_won.where(is_own.unsqueeze(-1), x_star).unsqueeze(-2),
@@ -115,6 +117,26 @@ def _cheap_offers(ahead: StepState, stage: LogBenefitPerCost, is_screening: bool
         is_closed |= is_dear & (rows[..., column] == structure.target)
     scores = found if is_screening else _scored(ahead, stage, rows)
     return Offers(rows, scores.masked_fill(is_closed, -math.inf))
+
+
+def _or_checks(found: Offers, state: StepState, stage: LogBenefitPerCost) -> Offers:
+    """The offers of `state.domains`, or where it is worth more, a run at the best predicted point.
+
+    One source has put that point in the lead. Another may show it wrong, and spare the target.
+    """
+    x, structure = stage.outlook.best[0], state.structure
+    rows = with_source(x.expand(len(found.rows), *x.shape), 0, structure.source_column)
+    rows[..., structure.source_column] = found.rows[..., structure.source_column]
+    # Even a noisy source gets one check, and no more.
+    is_open = (
+        (structure.blanked(rows).unsqueeze(-2) != structure.blanked(state.taken)).any(-1).all(-1)
+    )
+    is_open &= ~structure.is_target(rows) & stage.prices.allows(rows) & state.is_new(rows)
+    is_open &= torch.stack([each.holds(x) for each in state.domains.values()])
+    if not (is_open := is_open & state.can_run(x[None])).any():
+        return found
+    log_scores = stage.log_check(rows) + state.log_chance(rows.unsqueeze(-2))
+    return Offers(rows, log_scores).where(is_open & (log_scores > found.log_scores), found)
 
 
 def _target_offer(
