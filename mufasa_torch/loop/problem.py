@@ -159,9 +159,8 @@ class Problem:
         That matters only beside another cheap source, whose response to them it would hide.
         """
         structure, ids = self.structure, runs.X[:, -1]
-        sources, counts = ids[(ids != self.target) & runs.has_value.any(-1)].unique(
-            return_counts=True
-        )
+        is_cheap = (ids != self.target) & runs.has_value.any(-1)
+        sources, counts = ids[is_cheap].unique(return_counts=True)
         if len(sources) < 2 or structure.knobs or self.model_options.get("variant") == "paper":
             return frozenset()
         source, (lower, upper) = int(sources[counts.argmax()]), self._scaling
@@ -178,9 +177,8 @@ class Problem:
         ignored = frozenset.intersection(*map(self.ignored, runs))
         runs = [each[each.has_value[:, outcome]] for each in runs]
         noises, complete = zip(*(each.known_noise(outcome) for each in runs), strict=True)
-        options = {"costs": (self.declared or self.costs).table} | deepcopy(
-            dict(self.model_options)
-        )
+        options = deepcopy(dict(self.model_options))
+        options.setdefault("costs", (self.declared or self.costs).table)
         if noises[0] is not None:
             modes = {
                 source: "none" if source in complete[0] else "learned" for source in self.sources
@@ -188,11 +186,9 @@ class Problem:
             options = {"noise": modes} | options | {"train_Yvar": stacked(noises).unsqueeze(-1)}
         structure, lacked = self.structure, dict(self.structure.lacked)
         cat_levels = {column: levels.ids for column, levels in structure.categories}
-        taken = {
-            s: {c for c in range(structure.source_column) if (s, c) not in ignored}
-            - {*lacked.get(s, ())}
-            for s in self.sources
-        }
+        taken = {s: {*range(structure.source_column)} - {*lacked.get(s, ())} for s in self.sources}
+        for source, column in ignored:
+            taken[source].discard(column)
         return MultiFidelityEnsemble(
             stacked([each.X for each in runs]),
             stacked([each.Y[:, [outcome]] for each in runs]),

@@ -128,9 +128,8 @@ def _or_checks(found: Offers, state: StepState, stage: LogBenefitPerCost) -> Off
     rows = with_source(x.expand(len(found.rows), *x.shape), 0, structure.source_column)
     rows[..., structure.source_column] = found.rows[..., structure.source_column]
     # Even a noisy source gets one check, and no more.
-    is_open = (
-        (structure.blanked(rows).unsqueeze(-2) != structure.blanked(state.taken)).any(-1).all(-1)
-    )
+    differs = structure.blanked(rows).unsqueeze(-2) != structure.blanked(state.taken)
+    is_open = differs.any(-1).all(-1)
     is_open &= ~structure.is_target(rows) & stage.prices.allows(rows) & state.is_new(rows)
     is_open &= torch.stack([each.holds(x) for each in state.domains.values()])
     if not (is_open := is_open & state.can_run(x[None])).any():
