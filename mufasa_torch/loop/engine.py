@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -76,7 +76,7 @@ class Engine:
         return self._fitted[replicates[0]][1]
 
     def propose(
-        self, allowances: dict[Replicate, Allowance], count: int, *, extend_design: bool = True
+        self, allowances: Mapping[Replicate, Allowance], count: int, *, extend_design: bool = True
     ) -> dict[Replicate, list[Proposal]]:
         """Up to `count` rows for each replicate, which its allowance can pay for together.
 
@@ -105,7 +105,7 @@ class Engine:
 
     def adaptive(
         self,
-        allowances: dict[Replicate, Allowance],
+        allowances: Mapping[Replicate, Allowance],
         chosen: dict[Replicate, list[Proposal]] | None = None,
     ) -> dict[Replicate, Proposal]:
         """The next row of each replicate that has one, after those already `chosen`.
