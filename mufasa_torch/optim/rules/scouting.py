@@ -8,6 +8,9 @@ from mufasa_torch.optim.rules.second_stage import Offers, rows_before_the_target
 from mufasa_torch.optim.state import StepState
 from mufasa_torch.utils.rows import without_source
 
+# After so many cheap runs in a row, a scout must save more in proportion.
+_USUAL_SCOUTS = 4
+
 
 def scout_first(state: StepState, rule: Callable[[StepState], Decision]) -> Decision:
     """The decision of `rule`, unless a cheap run is expected to save the target more than it costs.
@@ -23,7 +26,9 @@ def scout_first(state: StepState, rule: Callable[[StepState], Decision]) -> Deci
 
     x = without_source(row, structure.source_column)
     rows, is_open = rows_before_the_target(state, x, decision.offers)
-    is_open &= saving > state.cost(rows)
+    # Each scout moves a safe edge a little. Without a price on their number, they would creep on.
+    since = (state.is_target.flip(-1).cumsum(-1) == 0).sum(-1)
+    is_open &= saving > state.cost(rows) * (since / _USUAL_SCOUTS).clamp_min(1.0)
     is_open &= log_score >= decision.offers.log_scores.amax(0)
     log_scores = (log_score + (saving / state.cost(rows)).log()).masked_fill(~is_open, -math.inf)
     scouts = Offers(rows, log_scores)
