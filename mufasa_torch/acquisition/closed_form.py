@@ -15,14 +15,10 @@ from torch import Tensor
 from mufasa_torch.models.encoding import EncodedRows
 from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import SMALLEST_VARIANCE, Snapshot
-from mufasa_torch.numerics.device import is_on_host
+from mufasa_torch.numerics.device import chunk_size
 from mufasa_torch.numerics.improvement import log_improvement, log_improvement_slopes
 from mufasa_torch.numerics.workspace import Workspace
 from mufasa_torch.utils.rows import Rescaling, without_source
-
-# How many covariances to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
-_CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}
-_FEWEST_CHUNK_ROWS = 32
 
 
 class _Prediction(NamedTuple):
@@ -77,9 +73,7 @@ class ClosedFormScore(DirectScore):
         if targets is not None:
             self._anchors = model.prior.anchors(model.points.extend(targets))
         self._memory = Workspace(model.factor)
-        entries = _CHUNK_ENTRIES["cpu" if is_on_host(model.factor) else "other"]
-        entries //= model.batch_shape.numel() * sum(self._sizes)
-        self._chunk = max(entries, _FEWEST_CHUNK_ROWS)
+        self._chunk = chunk_size(model.batch_shape.numel() * sum(self._sizes), model.factor)
 
     @property
     def has_direct_gradient(self) -> bool:

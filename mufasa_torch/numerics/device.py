@@ -15,11 +15,20 @@ from torch import Tensor
 # The trapezoidal rule in `absolute` is exact to about 1e-5 with these logarithms of its shifts.
 _SPACING = 0.75
 _SHIFTS = tuple(math.exp(_SPACING * step) for step in range(-16, 17))
+# How many numbers to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
+_CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}
+_FEWEST_CHUNK_ROWS = 32
 
 
 def is_on_host(tensor: Tensor) -> bool:
     """Whether to work as suits a CPU. Every choice by device asks here."""
     return tensor.is_cpu
+
+
+def chunk_size(entries_per_row: int, like: Tensor) -> int:
+    """How many rows to work on at once, on the device of `like`."""
+    entries = _CHUNK_ENTRIES["cpu" if is_on_host(like) else "other"]
+    return max(entries // max(entries_per_row, 1), _FEWEST_CHUNK_ROWS)
 
 
 @contextmanager

@@ -109,7 +109,7 @@ def test_the_source_column_may_come_first():
 
 
 def test_replicates_and_chunks_change_nothing(monkeypatch):
-    monkeypatch.setattr("mufasa_torch.acquisition.closed_form._CHUNK_ENTRIES", {"cpu": 1})
+    monkeypatch.setattr("mufasa_torch.numerics.device._CHUNK_ENTRIES", {"cpu": 1})
     batch_X, batch_Y = data((5, 6, 4), batch=(2, 3))
     batch, candidates, target_X = scrambled(batch_X, batch_Y), rows(70, 2, 3, 1), inputs(2, 3, 4)
     together = LogVarianceReduction(batch.snapshot(), target_X).with_gradient(candidates)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from mufasa_torch.models.responses.warp import Warp
-from mufasa_torch.numerics.device import constant
+from mufasa_torch.numerics.device import chunk_size, constant
 from mufasa_torch.numerics.volumes import log_chance
 
 _NODES, _NODE_WEIGHTS = map(tuple, np.polynomial.hermite_e.hermegauss(15))
@@ -27,9 +27,19 @@ class Marginals(NamedTuple):
         """The `batch x q x K` means and variances of what each normal becomes."""
         if not self.warp.bend.any():
             return self.mean, self.variance
+        size = chunk_size(self.mean[..., :1, :].numel() * len(_NODES), self.mean)
+        starts = range(0, self.mean.shape[-2], size)
+        chunks = [self._by_quadrature(slice(start, start + size)) for start in starts]
+        means, variances = (torch.cat(each, dim=-2) for each in zip(*chunks, strict=True))
+        return means, variances
+
+    def _by_quadrature(self, rows: slice) -> tuple[Tensor, Tensor]:
+        def of_rows(part: Tensor) -> Tensor:
+            return part[..., rows, :, None]
+
         nodes, weights = constant(_NODES, self.mean), constant(_NODE_WEIGHTS, self.mean)
-        z = self.mean.unsqueeze(-1) + self.variance.sqrt().unsqueeze(-1) * nodes
-        values = self.warp.map(lambda part: part.unsqueeze(-1)).inverse(z)
+        z = of_rows(self.mean) + of_rows(self.variance).sqrt() * nodes
+        values = self.warp.map(of_rows).inverse(z)
         mean = values @ weights / weights.sum()
         return mean, (values - mean.unsqueeze(-1)).square() @ weights / weights.sum()
 

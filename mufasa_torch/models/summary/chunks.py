@@ -7,10 +7,8 @@ from torch import Tensor
 
 from mufasa_torch.models.process import PriorMoments
 from mufasa_torch.models.snapshot import Snapshot
+from mufasa_torch.numerics.device import chunk_size
 from mufasa_torch.numerics.workspace import Workspace
-
-# How many covariances to work on at once: what stays in a CPU's cache, or keeps a GPU busy.
-_CHUNK_ENTRIES = {"cpu": 2**16, "other": 2**25}
 
 
 @torch.no_grad()
@@ -31,8 +29,7 @@ def priors_at(
     The next chunk overwrites those moments.
     """
     memory = Workspace(model.factor)
-    size = max(32, _CHUNK_ENTRIES["cpu" if X.is_cpu else "other"] // len(model.factor))
-    for chunk in rows.split(size):
+    for chunk in rows.split(chunk_size(len(model.factor), X)):
         transformed = model.transform(X[chunk])
         points, prior, _ = model.prior.linearise(transformed, model.anchors, memory, False)
         mean, scale = points.take(model.prior_mean), points.take(model.scale)

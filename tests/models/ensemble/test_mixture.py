@@ -34,6 +34,12 @@ def test_moments_quantiles_and_chances_are_those_of_samples_from_the_mixture(mod
     assert_close(marginals.log_chance(lower, upper).exp(), between, 0.005)
 
 
+def test_the_moments_of_many_rows_are_those_of_each_row_alone(model):
+    X, mixture = torch.cat([at(inputs(300, seed=2), source) for source in (0, 1)]), model.mixture()
+    together = torch.stack(mixture.marginals(X).moments())
+    assert_close(together, torch.stack(mixture.marginals(X.unsqueeze(-2)).moments())[..., 0])
+
+
 def test_the_posterior_has_those_moments_whatever_other_rows_it_is_asked_for(model):
     X = torch.cat([TEST_X[:4], at(inputs(2, seed=2), 1)])
     posterior, (mean, variance) = model.posterior(X), model.mixture().marginals(X).moments()
