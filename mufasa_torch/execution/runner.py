@@ -339,4 +339,4 @@ class Runner:
             return "the target keeps failing"
         if not self.ledger.has_target_result():
             return "no result of the target within the budget"
-        return "nothing useful within the budget"
+        return "budget spent, or no useful run left"
