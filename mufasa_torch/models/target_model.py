@@ -18,11 +18,9 @@ from torch import Tensor
 from mufasa_torch.models.exact_gp import CachedExactGP
 from mufasa_torch.models.general.stock import StockView
 from mufasa_torch.models.paths import PriorPath
+from mufasa_torch.numerics.device import chunk_size
 from mufasa_torch.utils.checks import ShapeError
 from mufasa_torch.utils.rows import with_source, without_source
-
-# How many covariances `mean` holds at once.
-_CHUNK_ENTRIES = 2**18
 
 
 class TargetModel(GPyTorchModel, FantasizeMixin):
@@ -99,7 +97,7 @@ class TargetModel(GPyTorchModel, FantasizeMixin):
         if hasattr(self.model, "mixture"):
             return self.model.mixture().marginals(self.with_source(X)).moments()[0].to(X.dtype)
         snapshot = self.model.snapshot()
-        size = max(32, _CHUNK_ENTRIES // snapshot.innovations.numel())
+        size = chunk_size(snapshot.innovations.numel(), X)
         chunks = self.with_source(X).split(size, dim=-2)
         return torch.cat([snapshot.mean(chunk) for chunk in chunks], dim=-1).to(X.dtype)
 
